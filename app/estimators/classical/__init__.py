@@ -1,0 +1,1 @@
+"""Bühlmann–Straub, hierarchical, limited-fluctuation and conjugate Bayesian credibility."""

@@ -1,0 +1,98 @@
+"""The value, weight and period columns that the experience-rating kinds read."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from app.estimators.arrays import Mask, Vector
+from app.kinds.kind import Context
+from app.kinds.requests import Column, TableRequest
+from app.kinds.results import Reply
+from app.problems import InputError, Notice, quoted
+from app.tabular.table import Table
+
+
+class ExperienceRequest(TableRequest):
+    value: Column | None = Field(None, description="The column of ratios per unit of weight, such as loss ratios.")
+    total: Column | None = Field(None, description="In place of `value`: amounts, which are divided by the weight.")
+    weight: Column | None = Field(None, description="The column of weights, such as exposure. Without it, all are 1.")
+    period: Column | None = Field(None, description="The column of periods. Needed when time matters to the model.")
+
+    @model_validator(mode="after")
+    def _one_response(self) -> Self:
+        if (self.value is None) == (self.total is None):
+            raise ValueError("Give exactly one of `value` (a ratio per unit of weight) and `total` (an amount).")
+        return self
+
+
+class ExperienceQuote(Reply):
+    premium: float = Field(description="The credibility premium per unit of weight.")
+    standard_error: float | None = Field(description="Its root mean squared error, the collective's included.")
+    lower: float | None = Field(description="The lower end of a 95% interval for the true mean.")
+    upper: float | None = Field(description="The upper end of that interval.")
+    known_entity: bool
+    own: float | None = Field(description="What the entity's own experience gives. Null if it has none.")
+    collective: float = Field(description="What the entity would be charged with no experience of its own.")
+    credibility: float | None = Field(description="The weight that the premium gives to `own`.")
+
+
+INTERVAL_QUANTILE = 1.959963984540054  # of the normal distribution, for the 95% intervals of quotes
+
+
+@dataclass(frozen=True)
+class Experience:
+    """The rows that carry information. Other columns are read from `table`, which holds just those rows."""
+
+    table: Table
+    values: Vector
+    weights: Vector  # positive
+    notices: list[Notice]
+
+
+def read_experience(request: ExperienceRequest, context: Context) -> Experience:
+    table = context.table(request)
+    field, column = ("value", request.value) if request.value else ("total", str(request.total))
+    if request.period:
+        table.resolve(request.period, "period")
+    values = table.numbers(column, field, missing_ok=True)
+    weights: Vector = np.ones(len(table))
+    if request.weight:
+        weights = read_weights(table, request.weight, "weight", needed=~np.isnan(values))
+
+    weighted, present = weights > 0, ~np.isnan(values)
+    keep, notices = weighted & present, []
+    if not keep.all():
+        if not keep.any():
+            raise InputError(f"No row has both a positive weight and a value in {quoted(column)}.", field=field)
+        if not weighted.all():
+            lost = float(np.nansum(values[~weighted])) if request.total else 0.0
+            amount = f" They hold {lost:,.6g} of {quoted(column)}, which is in no premium." if lost else ""
+            notices.append(rows_ignored(table, ~weighted, "the weight is 0", amount))
+        if (weighted & ~present).any():
+            notices.append(rows_ignored(table, weighted & ~present, f"{quoted(column)} is empty"))
+        table, values, weights = table.subset(keep), values[keep], weights[keep]
+    return Experience(table, values / weights if request.total else values, weights, notices)
+
+
+def read_weights(table: Table, column: str, field: str, needed: Mask | None = None) -> Vector:
+    """Return weights of 0 or more. An empty cell is an error in a row that is `needed`, and 0 in any other."""
+    weights: Vector = table.numbers(column, field, missing_ok=needed is not None)
+    if needed is not None and (empty := np.isnan(weights)).any():
+        if (empty & needed).any():
+            cure = "Fill it in, or write 0 to leave the row out."
+            raise table.error(np.argmax(empty & needed), column, field, "no value", cure)
+        weights = np.where(empty, 0.0, weights)
+    if weights.min() < 0:
+        index = np.argmax(weights < 0)
+        raise table.error(index, column, field, f"a negative weight ({weights[index]:g})", "Weights must be 0 or more.")
+    return weights
+
+
+def rows_ignored(table: Table, ignored: Mask, reason: str, more: str = "") -> Notice:
+    """Return the warning that rows were left out because `reason`, naming the first of them."""
+    indices = np.flatnonzero(ignored)
+    rows = ", ".join(str(table.row_number(index)) for index in indices[:10]) + (", …" if len(indices) > 10 else "")
+    counted = f"1 row was ignored (row {rows})" if len(indices) == 1 else f"{len(indices):,} rows were ignored ({rows})"
+    return Notice("rows_ignored", f"{counted} because {reason}.{more}")

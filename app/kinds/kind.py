@@ -1,0 +1,132 @@
+"""What a kind of fit declares. From this it gets its route, schema, job, storage, exports, command and report."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import orjson
+import pyarrow as pa
+from pydantic import ValidationError
+
+from app.kinds.quoting import Quoter, quote_records
+from app.kinds.requests import FitRequest, Source
+from app.kinds.results import Diagnostics, Reply, Result
+from app.limits import Limits
+from app.problems import InputError
+from app.tabular.reading import read_inline
+from app.tabular.table import Table
+
+RequestT = TypeVar("RequestT", bound=FitRequest)
+ParametersT = TypeVar("ParametersT", bound=Reply)
+ReplyT = TypeVar("ReplyT", bound=Reply)
+
+
+def _needs_a_server(identifier: str) -> Any:
+    raise InputError(f"The id {identifier!r} refers to something stored by a server, and there is none here.")
+
+
+@dataclass(frozen=True)
+class Context:
+    """All that a fit can reach outside its request."""
+
+    load_dataset: Callable[[str], Table] = _needs_a_server
+    load_fit: Callable[[str], "Fit"] = _needs_a_server
+    progress: Callable[[float], None] = lambda share: None  # from 0 to 1; cheap to call often
+    limits: Limits = field(default_factory=Limits)
+    processes: int = 1  # how many processes the fit may use
+
+    def table(self, source: Source) -> Table:
+        """Return a source's rows, after its `where`. There is at least one."""
+        if source.data is not None:
+            table = Table.of(read_inline(source.data, self.limits).table)
+        else:
+            table = self.load_dataset(str(source.dataset))
+        if not len(table):
+            raise InputError("The table has no rows. Send at least one row of data.", code="empty_table")
+        return table.where(source.where or {})
+
+
+@dataclass(frozen=True)
+class Example:
+    """A request that succeeds as it stands, with its data inline."""
+
+    summary: str
+    request: Mapping[str, Any]
+    quote_rows: list[dict[str, Any]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Kind(Generic[RequestT, ParametersT]):
+    name: str
+    summary: str  # one line
+    description: str  # a plain paragraph for Swagger UI
+    task: str  # the Swagger UI group: "Experience rating", "Tariffs", "Reserving" or "Evidence"
+    request: type[RequestT]
+    parameters: type[ParametersT]
+    diagnostics: type[Diagnostics]
+    tables: Mapping[str, type[Reply]]  # the model of each table's rows
+    estimate: Callable[[RequestT, Context], Result[ParametersT]]
+    examples: Callable[[], list[Example]]
+    reference: Callable[[RequestT], str]  # the method in a sentence or two, with its source
+    finding: Callable[[RequestT, Result[ParametersT]], str]  # the result in plain words
+    quote: type[Reply] | None = None
+    quoter: Callable[[RequestT, Result[ParametersT]], Quoter] | None = None
+    # Tables that are too large to keep, and are made from the data when asked for.
+    derived_tables: Mapping[str, Callable[[RequestT, Result[ParametersT], Context], pa.Table]] = field(
+        default_factory=dict
+    )
+    # True where a small table does not make the fit quick, so that it always runs where it can be stopped.
+    is_slow: Callable[[RequestT], bool] = lambda request: False
+
+    def run(self, request: RequestT, context: Context) -> "Fit":
+        """Estimate, and refuse a result in which a number that must exist is not finite."""
+        started = time.perf_counter()
+        try:
+            with np.errstate(all="ignore"):
+                result = self.estimate(request, context)
+        except (OverflowError, np.linalg.LinAlgError) as error:
+            raise _not_finite("the estimate") from error
+        diagnostics = result.diagnostics.model_copy(update={"seconds": time.perf_counter() - started})
+        for name, row in self.tables.items():
+            if name in result.tables:
+                _require_values(name, result.tables[name], row)
+        result = replace(result, parameters=_finite(result.parameters), diagnostics=_finite(diagnostics))
+        return Fit(self, request, result)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A request with its result."""
+
+    kind: Kind[Any, Any]
+    request: FitRequest
+    result: Result[Any]
+
+    def quoter(self) -> Quoter:
+        if self.kind.quoter is None:
+            raise InputError(f"A {self.kind.name} fit has no quotes. Read its tables instead.", code="no_quotes")
+        return self.kind.quoter(self.request, self.result)
+
+    def quote(self, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        return quote_records(self.quoter(), rows)
+
+
+def _not_finite(what: str) -> InputError:
+    detail = f"The arithmetic for {what} left the range of floating point. Check the data for extreme values or units."
+    return InputError(detail, code="not_finite")
+
+
+def _finite(reply: ReplyT) -> ReplyT:
+    """Return a reply with NaN and infinity as None, where its model allows that."""
+    try:
+        return type(reply).model_validate_json(orjson.dumps(reply.model_dump(), option=orjson.OPT_SERIALIZE_NUMPY))
+    except ValidationError as error:
+        raise _not_finite(f"`{'.'.join(map(str, error.errors()[0]['loc']))}`") from error
+
+
+def _require_values(name: str, table: pa.Table, row: type[Reply]) -> None:
+    for column in table.column_names:
+        if row.model_fields[column].annotation is float and table.column(column).null_count:
+            raise _not_finite(f"`{column}` in the table `{name}`")

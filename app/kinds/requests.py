@@ -1,0 +1,59 @@
+"""What the requests of all kinds share."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, StringConstraints, WithJsonSchema, model_validator
+
+Column = Annotated[str, StringConstraints(min_length=1, max_length=500)]
+Scalar = str | bool | int | float
+Name = Annotated[str, StringConstraints(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
+# The reader checks cells, because it can name their row and column.
+Cell = Annotated[Any, WithJsonSchema({"anyOf": [{"type": kind} for kind in ("string", "number", "boolean", "null")]})]
+
+
+class Strict(BaseModel):
+    """A part of a request. Unknown fields, NaN and infinity are refused."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class Source(Strict):
+    """Where a table comes from."""
+
+    data: list[dict[str, Cell]] | dict[str, list[Cell]] | None = Field(
+        None, description="The table itself: a list of records, or an object of equally long columns."
+    )
+    dataset: str | None = Field(None, max_length=500, description="The id of an uploaded table, in place of `data`.")
+    where: dict[Column, Scalar | list[Scalar]] | None = Field(
+        None, description="Keep only the rows whose column holds this value, or one of these values."
+    )
+
+    def require_table(self, field: str = "") -> None:
+        if (self.data is None) == (self.dataset is None):
+            prefix = f"{field}." if field else ""
+            raise ValueError(f"Give exactly one of `{prefix}data` (the table) and `{prefix}dataset` (an upload's id).")
+
+
+class FitRequest(Strict):
+    """A request for a fit. A kind that reads one table derives from `TableRequest` instead."""
+
+    name: Name | None = Field(None, description="A name to find this fit by.")
+
+    def sources(self) -> dict[str, Source]:
+        """Return the tables that the fit reads, the main one first, by their field ("" for the request itself)."""
+        return {}
+
+    def fits_used(self) -> list[str]:
+        """Return the ids of the stored fits that this fit reads."""
+        return []
+
+    @model_validator(mode="after")
+    def _sources_are_given(self) -> Self:
+        for field, source in self.sources().items():
+            source.require_table(field)
+        return self
+
+
+class TableRequest(FitRequest, Source):
+    def sources(self) -> dict[str, Source]:
+        return {"": self}

@@ -1,0 +1,38 @@
+"""Pydantic's complaints as one problem that names each field."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from app.problems import Fault, ProblemError
+
+ModelT = TypeVar("ModelT", bound=BaseModel)
+_MOST_FAULTS = 20
+
+
+def validated(model: type[ModelT], fields: Any) -> ModelT:
+    try:
+        return model.model_validate(fields)
+    except ValidationError as error:
+        raise invalid_request(error.errors(include_url=False, include_input=False), model) from error
+
+
+def invalid_request(errors: Iterable[Mapping[str, Any]], model: type[BaseModel] | None = None) -> ProblemError:
+    faults = list(dict.fromkeys(_fault(error, model) for error in list(errors)[:_MOST_FAULTS]))
+    detail = " ".join(f"`{fault.field}`: {fault.message}" if fault.field else fault.message for fault in faults[:5])
+    return ProblemError(422, "invalid_request", detail, faults)
+
+
+def _fault(error: Mapping[str, Any], model: type[BaseModel] | None) -> Fault:
+    # A union adds the name of each branch that it tried, such as `list[str]`, to the location.
+    path = [str(part)[:80] for part in error["loc"] if "[" not in str(part) and part != "constrained-str"]
+    message = str(error["msg"]).removeprefix("Value error, ")
+    if error["type"] == "extra_forbidden":
+        known = f" The fields are {', '.join(model.model_fields)}" if model and len(path) == 1 else ""
+        message = f"There is no such field.{known}"
+    elif error["type"] == "missing":
+        message = "This field is required"
+    elif "data" in path[:2]:
+        path, message = path[: path.index("data") + 1], "Send a list of records, or an object of equally long columns"
+    return Fault(message if message.endswith((".", "?")) else f"{message}.", ".".join(path) or None)

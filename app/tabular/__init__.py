@@ -1,0 +1,1 @@
+"""Files and JSON into typed columns; tables out as files."""

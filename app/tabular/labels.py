@@ -1,0 +1,93 @@
+"""Identifiers: their one spelling, and their integer codes."""
+
+import re
+from dataclasses import dataclass
+from datetime import date, datetime, time
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+_WHOLE_WITH_ZEROS = r"^(-?(?:0|[1-9][0-9]*))\.0+$"
+_whole_with_zeros = re.compile(_WHOLE_WITH_ZEROS)
+
+
+def label_of(value: object) -> str:
+    """Return an identifier's spelling: 7, 7.0, "7" and "7.0" are "7", while "007" stays as it is."""
+    if type(value) is int:
+        return str(value)
+    if isinstance(value, str):
+        text = value.strip()
+        return _whole_with_zeros.sub(r"\1", text) if "." in text else text
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    if isinstance(value, datetime) and value.time() == time():
+        return value.date().isoformat()
+    return value.isoformat() if isinstance(value, date) else str(value)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column of identifiers. Names are sorted (numbers by value), so codes do not depend on the order of rows."""
+
+    codes: NDArray[np.intp]  # (rows,), positions in `names`
+    names: pa.Array  # strings, each used by at least one row
+
+    @property
+    def count(self) -> int:
+        return len(self.names)
+
+
+def compact(keys: NDArray[np.integer]) -> tuple[NDArray[np.intp], NDArray[np.int64]]:
+    """Return each key's rank among the distinct keys, and the distinct keys in order."""
+    low, high = (int(keys.min()), int(keys.max())) if len(keys) else (0, 0)
+    if high - low > 4 * len(keys) + 1024:
+        encoded = pc.dictionary_encode(pa.array(keys))
+        distinct, ranks = np.unique(encoded.dictionary.to_numpy(), return_inverse=True)
+        return ranks[encoded.indices.to_numpy()], distinct.astype(np.int64)
+    offsets = np.subtract(keys, low, dtype=np.intp)
+    used = np.zeros(high - low + 1, dtype=bool)
+    used[offsets] = True
+    return offsets if used.all() else (np.cumsum(used) - 1)[offsets], np.flatnonzero(used) + low
+
+
+def encode(column: pa.ChunkedArray) -> Labels:
+    """Code a column that has no missing values."""
+    if pa.types.is_signed_integer(column.type):
+        codes, distinct = compact(column.to_numpy())
+        return Labels(codes, pa.array(distinct).cast(pa.string()))
+    encoded = pc.dictionary_encode(column).combine_chunks()
+    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        spelled = _spell_text(encoded.dictionary.cast(pa.string()))
+        ranks = _text_ranks(spelled)
+    else:
+        spelled = pa.array([label_of(value) for value in encoded.dictionary.to_pylist()], pa.string())
+        values = encoded.dictionary
+        if pa.types.is_floating(values.type):
+            values = pc.add(values, 0.0)  # -0.0 is 0
+        ranks = _dense_ranks(values)
+    first = np.empty(int(ranks.max(initial=-1)) + 1, dtype=np.intp)
+    first[ranks] = np.arange(len(ranks))
+    return Labels(ranks[encoded.indices.to_numpy()], spelled.take(first))
+
+
+def _spell_text(texts: pa.Array) -> pa.Array:
+    trimmed = pc.utf8_trim_whitespace(texts)
+    if pc.any(pc.match_substring(trimmed, ".")).as_py():
+        return pc.replace_substring_regex(trimmed, _WHOLE_WITH_ZEROS, r"\1")
+    return trimmed
+
+
+def _dense_ranks(values: pa.Array) -> NDArray[np.intp]:
+    return np.asarray(pc.rank(values, tiebreaker="dense").to_numpy(), dtype=np.intp) - 1
+
+
+def _text_ranks(texts: pa.Array) -> NDArray[np.intp]:
+    ranks = _dense_ranks(texts)
+    if pc.all(pc.ascii_is_decimal(texts)).as_py():
+        # Shorter runs of digits first, so that "9" precedes "10" as it does in a numeric column.
+        return compact(pc.binary_length(texts).to_numpy().astype(np.int64) * len(texts) + ranks)[0]
+    return ranks

@@ -1,0 +1,149 @@
+"""A user's table, whose columns are read as numbers, labels or dates with errors that name the row."""
+
+import difflib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from app.problems import InputError, listed, quoted
+from app.tabular.labels import Labels, encode, label_of
+
+
+def fold(name: str) -> str:
+    """Return a column name without its letter case and stray spaces."""
+    return " ".join(name.split()).casefold()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns are loaded when asked for, and a subset remembers each row's number in the user's file.
+
+    In every method, `field` is the field of the request that named the column, for error messages.
+    """
+
+    schema: pa.Schema
+    load: Callable[[str], pa.ChunkedArray]
+    stored_rows: int
+    positions: NDArray[np.intp] | None = None  # the stored rows in this subset; None for all
+
+    @classmethod
+    def of(cls, table: pa.Table) -> "Table":
+        return cls(table.schema, table.column, table.num_rows)
+
+    def __len__(self) -> int:
+        return self.stored_rows if self.positions is None else len(self.positions)
+
+    def row_number(self, index: int | np.integer) -> int:
+        """Return the number, from 1, that the row at `index` has in the user's file."""
+        return int(index if self.positions is None else self.positions[index]) + 1
+
+    def row_numbers(self) -> NDArray[np.intp]:
+        return (np.arange(len(self)) if self.positions is None else self.positions) + 1
+
+    def subset(self, keep: NDArray[np.bool_]) -> "Table":
+        if keep.all():
+            return self
+        return replace(self, positions=np.flatnonzero(keep) if self.positions is None else self.positions[keep])
+
+    def resolve(self, name: str, field: str | None = None) -> str:
+        """Return the stored name of a column, ignoring letter case and stray spaces where that is unambiguous."""
+        names: list[str] = self.schema.names
+        matches = [name] if name in names else [stored for stored in names if fold(stored) == fold(name)]
+        if len(matches) == 1:
+            return matches[0]
+        close = matches or difflib.get_close_matches(name[:200], names, n=1)
+        hint = f" Did you mean {' or '.join(map(quoted, close))}?" if close else ""
+        detail = f"There is no column {quoted(name)}.{hint} The columns are {listed(names, 100)}."
+        raise InputError(detail, code="unknown_column", field=field, column=name)
+
+    def column(self, name: str, field: str | None = None) -> pa.ChunkedArray:
+        column = self.load(self.resolve(name, field))
+        return column if self.positions is None else column.take(self.positions)
+
+    def is_numeric(self, name: str, field: str | None = None) -> bool:
+        kind = self.schema.field(self.resolve(name, field)).type
+        return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind))
+
+    def is_date(self, name: str, field: str | None = None) -> bool:
+        kind = self.schema.field(self.resolve(name, field)).type
+        return bool(pa.types.is_date(kind) or pa.types.is_timestamp(kind))
+
+    def error(self, index: int | np.integer, name: str, field: str | None, what: str, cure: str) -> InputError:
+        """Return the error `Column "name" has <what> in row <n>. <cure>`."""
+        row = self.row_number(index)
+        return InputError(f"Column {quoted(name)} has {what} in row {row}. {cure}", field=field, row=row, column=name)
+
+    def numbers(self, name: str, field: str | None = None, *, missing_ok: bool = False) -> NDArray[np.float64]:
+        """Return a column of finite numbers, read-only. Empty cells are NaN if `missing_ok`, and otherwise errors."""
+        column = self._present(name, field, missing_ok)
+        numeric = self._cast(column, pa.float64(), name, field, "Write a number there.")
+        values: NDArray[np.float64] = numeric.to_numpy()
+        finite = np.isfinite(values)
+        if len(values) - np.count_nonzero(finite) > numeric.null_count:
+            index = int(np.argmax(~finite & numeric.is_valid().to_numpy()))
+            what = "NaN" if np.isnan(values[index]) else "infinity"
+            raise self.error(index, name, field, what, "Write a finite number there, or leave the cell empty.")
+        return values
+
+    def dates(self, name: str, field: str | None = None, *, missing_ok: bool = False) -> NDArray[np.datetime64]:
+        """Return a column of days. Empty cells are NaT if `missing_ok`, and otherwise errors."""
+        column = self._present(name, field, missing_ok)
+        if not self.is_date(name):
+            column = column.cast(pa.string())
+        days = self._cast(column, pa.date32(), name, field, "Write dates as 2025-03-31.")
+        return np.asarray(days.to_numpy(), dtype="datetime64[D]")
+
+    def labels(self, name: str, field: str | None = None) -> Labels:
+        column = self._present(name, field, missing_ok=False)
+        if pa.types.is_floating(column.type):
+            self.numbers(name, field)
+        return encode(column)
+
+    def where(self, conditions: Mapping[str, Any]) -> "Table":
+        """Keep the rows whose columns hold the given value, or one of the given values."""
+        table = self
+        for name, wanted in conditions.items():
+            allowed = [label_of(value) for value in (wanted if isinstance(wanted, list) else [wanted])]
+            table = table.subset(table.column(name, "where").is_valid().to_numpy())
+            labels = table.labels(name, "where")
+            found = pc.is_in(labels.names, pa.array(allowed, pa.string())).to_numpy(zero_copy_only=False)
+            if not found.any():
+                present = listed(labels.names.to_pylist()) or "no values"
+                detail = f"No row has {listed(allowed)} in column {quoted(name)}. The rows in question hold {present}."
+                raise InputError(detail, field="where", column=name)
+            table = table.subset(found[labels.codes])
+        return table
+
+    def records(self, names: Sequence[str]) -> list[dict[str, Any]]:
+        """Return some columns as the rows of a request for quotes."""
+        rows: list[dict[str, Any]] = pa.table({name: self.column(name) for name in names}).to_pylist()
+        return rows
+
+    def _present(self, name: str, field: str | None, missing_ok: bool) -> pa.ChunkedArray:
+        column = self.column(name, field)
+        if column.null_count and not missing_ok:
+            index = pc.index(column.is_null(), True).as_py()
+            raise self.error(index, name, field, "no value", "Fill it in, or remove the row.")
+        return column
+
+    def _cast(
+        self, column: pa.ChunkedArray, target: pa.DataType, name: str, field: str | None, cure: str
+    ) -> pa.ChunkedArray:
+        def attempt(part: pa.ChunkedArray) -> pa.ChunkedArray | None:
+            try:
+                return part.cast(target, safe=False)
+            except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                return None
+
+        if (converted := attempt(column)) is not None:
+            return converted
+        low, high = 0, len(column)
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if attempt(column[low:middle]) is None else (middle, high)
+        raise self.error(low, name, field, quoted(column[low].as_py()), cure)

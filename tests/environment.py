@@ -1,0 +1,23 @@
+"""What some tests need from the machine. They skip without it, except in CI, where they fail."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def require(available, reason):
+    if available:
+        return
+    if os.environ.get("CI"):
+        pytest.fail(f"CI must run this test, but {reason}")
+    pytest.skip(reason)
+
+
+def shared(path):
+    """Return a file of the acceptance cases and public data, which lie beside the checkout."""
+    file = ROOT.parent / "shared" / path
+    require(file.exists(), f"../shared/{path} is not there")
+    return file
