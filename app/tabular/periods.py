@@ -63,7 +63,9 @@ class TimeAxis:
         if self.spelling is None:
             number, slack = _number(label) * self.scale, 0.0 if self.scale == 1 else 0.5
             return (round(number),) * 2 if abs(number) < _LARGEST and abs(number - round(number)) <= slack else None
-        for spelling in (SPELLINGS[self.spelling], *SPELLINGS.values()):
+        # 2005/4 is a quarter among quarters and a month among months, and 2004-05 is a month before it is a year.
+        likely = ("numbered quarter", "month") if self.grain == "quarter" else ("month",)
+        for spelling in (SPELLINGS[key] for key in (self.spelling, *likely, *SPELLINGS)):
             if (spelling.unit == "number") == (self.unit == "number") and (start := spelling.read(label)) is not None:
                 return self._converted(spelling, start)
         return None
