@@ -27,6 +27,27 @@ class Groups:
         totals = self.sum(weights)
         return totals, ratio_or_zero(self.sum(weights * values), totals)
 
+    def split_by(self, other: "Groups") -> tuple["Groups", Codes, Codes]:
+        """Return the members grouped by the pairs that occur, in order, and each pair's code here and in `other`."""
+        if self.count * other.count <= 4 * len(self.codes):
+            keys = self.codes * other.count
+            keys += other.codes
+            used = np.zeros(self.count * other.count, dtype=bool)
+            used[keys] = True
+            pairs, codes = np.flatnonzero(used), keys if used.all() else (np.cumsum(used) - 1)[keys]
+        elif (owners := self._owners(other)) is not None:
+            pairs, ranks = np.unique(owners * other.count + np.arange(other.count), return_inverse=True)
+            codes = ranks[other.codes]
+        else:
+            pairs, codes = np.unique(self.codes * other.count + other.codes, return_inverse=True)
+        return Groups(codes, len(pairs)), pairs // other.count, pairs % other.count
+
+    def _owners(self, other: "Groups") -> Codes | None:
+        """Return the group that holds each of `other`, if each lies in just one. That saves sorting the members."""
+        owners = np.full(other.count, -1, dtype=np.intp)
+        owners[other.codes] = self.codes
+        return owners if owners.min() >= 0 and np.array_equal(owners[other.codes], self.codes) else None
+
 
 def ratio_or_zero(numerator: Vector, denominator: Vector) -> Vector:
     result = np.zeros(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)))

@@ -1,6 +1,7 @@
 """Identifiers: their one spelling, and their integer codes."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time
 
@@ -8,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
+
+from app.tabular.building import list_column
 
 _WHOLE_WITH_ZEROS = r"^(-?(?:0|[1-9][0-9]*))\.0+$"
 _whole_with_zeros = re.compile(_WHOLE_WITH_ZEROS)
@@ -72,6 +75,13 @@ def encode(column: pa.ChunkedArray) -> Labels:
     first = np.empty(int(ranks.max(initial=-1)) + 1, dtype=np.intp)
     first[ranks] = np.arange(len(ranks))
     return Labels(ranks[encoded.indices.to_numpy()], spelled.take(first))
+
+
+def path_column(names: Sequence[pa.Array], codes: Sequence[NDArray[np.intp]]) -> pa.Array:
+    """Return a column of lists, in which item k of row i is `names[k][codes[k][i]]`."""
+    starts = np.cumsum([0, *map(len, names[:-1])])
+    items = pa.concat_arrays(list(names)).take((np.column_stack(codes) + starts).ravel())
+    return list_column(items, len(codes[0]), len(codes))
 
 
 def _spell_text(texts: pa.Array) -> pa.Array:

@@ -1,0 +1,135 @@
+"""Fit Jewell's hierarchical model at any depth, and so Bühlmann–Straub, which is its one-level case."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+from app.estimators.arrays import Vector
+from app.estimators.classical import moments
+from app.estimators.classical.moments import Moment
+from app.estimators.classical.tree import Evidence, Rating, Summary, Tree, rate, summarise
+from app.problems import InputError, Notice, quoted
+
+Method: TypeAlias = Literal["unbiased", "ohlsson", "buhlmann-gisler", "iterative", "poisson", "ml", "reml"]
+
+_MOMENTS = {"buhlmann-gisler": moments.buhlmann_gisler, "iterative": moments.pseudo}
+
+
+@dataclass(frozen=True)
+class Known:
+    """The structural parameters that are given. None is estimated."""
+
+    collective: float | None = None
+    within: float | None = None
+    between: dict[int, float] = field(default_factory=dict)  # by level, counted from 0 at the top
+
+
+@dataclass(frozen=True)
+class Estimate:
+    within: float  # σ²
+    between: tuple[float, ...]  # by level
+    raw_between: tuple[float | None, ...]  # the moment estimates that were negative
+    rating: Rating
+    notices: list[Notice]
+    iterations: int = 0
+    converged: bool = True
+
+
+def fit(
+    tree: Tree,
+    values: Vector,
+    weights: Vector,
+    method: Method = "unbiased",
+    known: Known | None = None,
+    names: Sequence[str] = (),
+) -> Estimate:
+    """Fit rows of positive weight. `names` are the levels' names, for messages."""
+    known = known or Known()
+    names = [quoted(name) for name in names] or [f"level {level + 1}" for level in range(len(tree.parents))]
+    if tree.leaves.count < 2 and known.collective is None:
+        raise InputError(
+            f"There is only one entity in {names[-1]}, so there is no collective to compare it with. "
+            "Send two or more, or give `collective_mean` in `known`.",
+            code="too_few_entities",
+        )
+    summary = summarise(tree.leaves, values, weights)
+    leaves = Evidence(summary.weights, summary.means, within_variance(summary, method, known))
+    found, notices = _between_variances(tree, leaves, method, known, names)
+    between = tuple(moment.variance for moment in found)
+    return Estimate(
+        leaves.noise,
+        between,
+        tuple(moment.raw for moment in found),
+        rate(tree.parents, leaves, between, known.collective),
+        notices,
+        sum(moment.iterations for moment in found),
+        all(moment.converged for moment in found),
+    )
+
+
+def within_variance(summary: Summary, method: Method, known: Known) -> float:
+    """Return σ²: as given, the mean for Poisson counts, or eq. 2.15 of Ohlsson (2005)."""
+    if known.within is not None:
+        return known.within
+    if method == "poisson":
+        mean = float(summary.weights @ summary.means / summary.weights.sum())
+        return mean if known.collective is None else known.collective
+    if summary.freedom == 0:
+        raise InputError(
+            "No entity has two periods, so chance cannot be told from real differences between entities. Send more "
+            "periods, give `within_variance` in `known`, or for claim counts use Bühlmann–Straub's method `poisson`.",
+            code="too_few_periods",
+        )
+    return summary.squares / summary.freedom
+
+
+def _between_variances(
+    tree: Tree, nodes: Evidence, method: Method, known: Known, names: Sequence[str]
+) -> tuple[list[Moment], list[Notice]]:
+    """Estimate the levels from the bottom up: each one's credibility factors are the weights of the next."""
+    found: list[Moment] = []
+    notices: list[Notice] = []
+    for level, parents in reversed(list(enumerate(tree.parents))):
+        if level in known.between:
+            moment = Moment(known.between[level])
+        elif len(parents.codes) > parents.count:
+            moment = _MOMENTS.get(method, moments.unbiased)(parents, nodes)
+            if method == "buhlmann-gisler" and (only := int((parents.sizes == 1).sum())):
+                notices.append(_only_children(names[level], only, parents.count))
+        elif level == 0 and known.collective is not None:
+            moment = moments.around(known.collective, nodes)
+        else:
+            moment = Moment(0.0)
+            notices.append(_not_identified(names, level))
+        if moment.raw is not None:
+            notices.append(truncated(f"between the values of {names[level]}", moment.raw))
+        if not moment.converged:
+            notices.append(Notice("not_converged", f"The variance of {names[level]} did not settle. Use `reml`."))
+        found.append(moment)
+        nodes = nodes.pooled(parents, moment.variance)
+    return found[::-1], notices
+
+
+def truncated(what: str, raw: float) -> Notice:
+    message = (
+        f"The variance {what} was estimated as {raw:.6g} and is now 0: they differ no more than chance explains, "
+        "so their own experience gets no credibility. If you know that they differ, give the variance in `known`."
+    )
+    return Notice("variance_truncated", message)
+
+
+def _not_identified(names: Sequence[str], level: int) -> Notice:
+    reason = f"each {names[level - 1]} holds only one" if level else "there is only one"
+    message = (
+        f"The variance between the values of {names[level]} cannot be estimated, because {reason}. It is taken as 0. "
+        "Leave the level out, or give its variance in `known`."
+    )
+    return Notice("not_identified", message)
+
+
+def _only_children(name: str, only: int, parents: int) -> Notice:
+    message = (
+        f"{only:,} of {parents:,} parents hold only one {name}. Bühlmann–Gisler counts each of them as an estimate "
+        "of 0, which lowers that level's variance. The methods `ohlsson` and `reml` do not have this bias."
+    )
+    return Notice("only_children", message)

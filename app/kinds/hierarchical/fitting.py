@@ -1,0 +1,75 @@
+"""Columns into the arrays of the tree estimator, and its estimate into a result."""
+
+from collections.abc import Sequence
+
+import pyarrow as pa
+
+from app.estimators.arrays import Codes
+from app.estimators.classical import hierarchy
+from app.estimators.classical.tree import Rating, Tree, nest
+from app.estimators.groups import Groups
+from app.kinds.hierarchical.schema import HierarchicalKnown, HierarchicalParameters, HierarchicalRequest
+from app.kinds.kind import Context
+from app.kinds.rating import Portfolio, Volumes, node_columns, read_portfolio
+from app.kinds.results import LikelihoodDiagnostics, Result
+from app.problems import TooLargeError
+from app.tabular.building import build_table
+from app.tabular.labels import Labels, path_column
+
+
+def estimate(request: HierarchicalRequest, context: Context) -> Result[HierarchicalParameters]:
+    portfolio = read_portfolio(request, context)
+    columns = [portfolio.experience.table.labels(level, "levels") for level in request.levels]
+    tree = nest([Groups(column.codes, column.count) for column in columns])
+    if sum(map(len, tree.labels)) > context.limits.max_rows:
+        raise TooLargeError("The number of nodes", context.limits.max_rows, "max_rows")
+    fitted = hierarchy.fit(tree, portfolio.values, portfolio.weights, request.method, _known(request), request.levels)
+    diagnostics = LikelihoodDiagnostics(rows_used=len(portfolio.values), iterations=fitted.iterations)
+    return Result(
+        _parameters(request.levels, fitted),
+        diagnostics,
+        [*portfolio.experience.notices, *fitted.notices],
+        {"nodes": _nodes(request.levels, columns, tree, fitted.rating, portfolio)},
+        {"error": fitted.rating.collective_error},
+    )
+
+
+def _known(request: HierarchicalRequest) -> hierarchy.Known:
+    given = request.known or HierarchicalKnown()
+    between = {request.levels.index(level): variance for level, variance in given.between_variances.items()}
+    return hierarchy.Known(given.collective_mean, given.within_variance, between)
+
+
+def _parameters(levels: Sequence[str], fitted: hierarchy.Estimate) -> HierarchicalParameters:
+    between = dict(zip(levels, fitted.between, strict=True))
+    negative = {level: raw for level, raw in zip(levels, fitted.raw_between, strict=True) if raw is not None}
+    return HierarchicalParameters(
+        collective_mean=fitted.rating.collective,
+        within_variance=fitted.within,
+        between_variances=between,
+        raw_between_variances=between | negative if negative else None,
+    )
+
+
+def _nodes(
+    names: Sequence[str], columns: Sequence[Labels], tree: Tree, rating: Rating, portfolio: Portfolio
+) -> pa.Table:
+    """Return the nodes level by level from the top, each level in the order of its paths."""
+    volumes = [Volumes(portfolio.experience.weights, portfolio.manual).pooled(tree.leaves)]
+    for parents in tree.parents[:0:-1]:
+        volumes.insert(0, volumes[0].pooled(parents))
+    path: list[Codes] = []
+    tables = []
+    for name, parents, labels, level, volume in zip(
+        names, tree.parents, tree.labels, rating.levels, volumes, strict=True
+    ):
+        path = [*(codes[parents.codes] for codes in path), labels]
+        tables.append(
+            build_table(
+                level=pa.repeat(name, len(labels)),
+                path=path_column([column.names for column in columns[: len(path)]], path),
+                **node_columns(level, volume),
+                effective_weight=level.evidence.weights,
+            )
+        )
+    return pa.concat_tables(tables)

@@ -1,0 +1,132 @@
+"""What the Bühlmann–Straub and hierarchical kinds share: manual rates, and the columns of their tables and quotes."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+import pyarrow as pa
+from pydantic import Field
+
+from app.estimators.arrays import Vector
+from app.estimators.classical.tree import Level
+from app.estimators.groups import Groups
+from app.kinds.experience import INTERVAL_QUANTILE, Experience, ExperienceQuote, ExperienceRequest, read_experience
+from app.kinds.kind import Context
+from app.kinds.quoting import QuoteRows
+from app.kinds.requests import Column, Strict
+from app.kinds.results import Reply
+from app.tabular.building import column_array
+
+Variance = Annotated[float, Field(ge=0, le=1e200)]
+
+_QUOTED = ("premium", "standard_error", "lower", "upper", "own", "collective", "credibility")
+
+
+class RatingRequest(ExperienceRequest):
+    expected: Column | None = Field(
+        None,
+        description="A column of manual rates per unit of weight. Credibility is then given to actual over expected, "
+        "the parameters are on that scale, and a quote takes a manual rate and returns its modifier.",
+    )
+    variance_power: float = Field(
+        1.0,
+        ge=0,
+        le=3,
+        description="With `expected`: a row's variance grows as this power of its manual rate. With 1, as for claim "
+        "counts, a row weighs its expected losses. Use 2 for claim sizes.",
+    )
+
+
+class KnownStructure(Strict):
+    collective_mean: float | None = Field(None, ge=-1e100, le=1e100, description="The mean of the collective, μ.")
+    within_variance: Variance | None = Field(None, description="The variance of a row of weight 1, σ².")
+
+
+class RatedNode(Reply):
+    weight: float = Field(description="The sum of the weights of its rows.")
+    mean: float = Field(description="Its own experience, as the premium uses it.")
+    credibility: float = Field(description="The weight that the premium gives to `mean`.")
+    premium: float = Field(description="The credibility premium per unit of weight.")
+    standard_error: float = Field(description="Its root mean squared error, the collective's included.")
+    expected: float | None = Field(None, description="With manual rates: their weighted mean, which `premium` is for.")
+    modifier: float | None = Field(None, description="With manual rates: the premium over the manual rate.")
+
+
+class RatedQuote(ExperienceQuote):
+    modifier: float | None = Field(None, description="With manual rates: the premium over the row's manual rate.")
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    """The rows as the model sees them: with manual rates, `values` are actual over expected."""
+
+    experience: Experience
+    values: Vector
+    weights: Vector
+    manual: Vector | None
+
+
+def read_portfolio(request: RatingRequest, context: Context) -> Portfolio:
+    experience = read_experience(request, context)
+    if request.expected is None:
+        return Portfolio(experience, experience.values, experience.weights, None)
+    manual = experience.table.numbers(request.expected, "expected")
+    if manual.min() <= 0:
+        index = np.argmax(manual <= 0)
+        what, cure = f"a manual rate of {manual[index]:g}", "Manual rates must be above 0."
+        raise experience.table.error(index, request.expected, "expected", what, cure)
+    weights = experience.weights * manual ** (2 - request.variance_power)
+    return Portfolio(experience, experience.values / manual, weights, manual)
+
+
+@dataclass(frozen=True)
+class Volumes:
+    """The user's weight in each node, and its mean manual rate."""
+
+    weights: Vector
+    manual: Vector | None
+
+    def pooled(self, groups: Groups) -> "Volumes":
+        if self.manual is None:
+            return Volumes(groups.sum(self.weights), None)
+        return Volumes(*groups.weighted_means(self.manual, self.weights))
+
+
+def node_columns(level: Level, volumes: Volumes) -> dict[str, Vector]:
+    """Return the fields of `RatedNode`, in the user's units."""
+    rates = 1.0 if volumes.manual is None else volumes.manual
+    columns = {
+        "weight": volumes.weights,
+        "mean": level.evidence.means * rates,
+        "credibility": level.credibility,
+        "premium": level.premiums * rates,
+        "standard_error": np.sqrt(level.errors) * rates,
+    }
+    return columns if volumes.manual is None else {**columns, "expected": volumes.manual, "modifier": level.premiums}
+
+
+def quote_matrix(premiums: Vector, errors: Vector, own: Vector, collective: Vector, credibility: Vector) -> Vector:
+    """Return the numbers of a quote, one row for each premium. `errors` are mean squared errors."""
+    root = np.sqrt(errors)
+    margin = INTERVAL_QUANTILE * root
+    return np.column_stack([premiums, root, premiums - margin, premiums + margin, own, collective, credibility])
+
+
+def quote_columns(matrix: Vector, rows: QuoteRows, expected: str | None) -> dict[str, list[Any]]:
+    """Name the columns of a fresh `quote_matrix` of these rows, after applying the rows' manual rates to it."""
+    if expected is None:
+        return dict(zip(_QUOTED, matrix.T.tolist(), strict=True))
+    manual = rows.numbers(expected)
+    if manual.min() <= 0:
+        index = int(np.argmax(manual <= 0))
+        raise rows.error(index, expected, f"has a manual rate of {manual[index]:g}. Manual rates must be above 0.")
+    modifiers = matrix[:, 0].tolist()
+    matrix[:, :-1] *= manual[:, None]
+    return dict(zip(_QUOTED, matrix.T.tolist(), strict=True), modifier=modifiers)
+
+
+def modelled(table: pa.Table) -> tuple[Vector, Vector, Vector]:
+    """Return a table's premiums, mean squared errors and means on the model's scale, undoing `node_columns`."""
+    rates = column_array(table, "expected") if "expected" in table.column_names else 1.0
+    premiums, roots, means = (column_array(table, name) / rates for name in ("premium", "standard_error", "mean"))
+    return premiums, roots**2, means
