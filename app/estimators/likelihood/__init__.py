@@ -1,0 +1,1 @@
+"""What the likelihood estimators share: an optimiser, error structures, Gaussian constants and standard errors."""
