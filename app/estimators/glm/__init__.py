@@ -1,0 +1,1 @@
+"""Generalized linear models: families, links, fitting, mixed models, and full and partial credibility."""

@@ -1,0 +1,201 @@
+"""A design matrix X that is never formed: a row has at most one entry in each term."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from math import isqrt, prod
+
+import numpy as np
+from scipy import sparse
+
+from app.estimators.arrays import Codes, Matrix, Vector
+
+_CHUNK_CELLS = 2**21
+
+
+@dataclass(frozen=True)
+class Term:
+    """`width` adjacent columns. Row i holds `values[i]` in column `codes[i]`, or nothing where that code is `width`."""
+
+    width: int
+    codes: Codes | None = None  # None for a single column that every row has
+    values: Vector | None = None  # None for ones
+
+
+@dataclass(frozen=True)
+class Entries:
+    """A few rows of a design, as the column and value of each term's entry. Quicker than `Design` for one use."""
+
+    columns: Codes  # (n, terms)
+    values: Matrix  # (n, terms), 0 where the row has no entry in the term
+
+    @classmethod
+    def of(cls, rows: int, terms: Sequence[Term]) -> "Entries":
+        codes, values = np.zeros((rows, len(terms)), np.intp), np.ones((rows, len(terms)))
+        starts, widths = [0], [term.width for term in terms]
+        for index, term in enumerate(terms):
+            starts.append(starts[-1] + term.width)
+            if term.codes is not None:
+                codes[:, index] = term.codes
+            if term.values is not None:
+                values[:, index] = term.values
+        present = codes < np.array(widths)
+        return cls((codes + np.array(starts[:-1], np.intp)) * present, values * present)
+
+    def times(self, coefficients: Vector) -> Vector:
+        return np.asarray((coefficients[self.columns] * self.values).sum(axis=1))
+
+    def quadratic_forms(self, matrix: Matrix) -> Vector:
+        """Return x'Mx for each row x."""
+        forms = np.empty(len(self.columns))
+        size = _CHUNK_CELLS // max(self.columns.shape[1], 1) ** 2 + 1
+        for start in range(0, len(forms), size):
+            columns, values = self.columns[start : start + size], self.values[start : start + size]
+            picked = matrix[columns[:, :, None], columns[:, None, :]]
+            forms[start : start + size] = np.einsum("ni,nij,nj->n", values, picked, values)
+        return forms
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Terms that are read through one code for each row, so that one pass over the rows serves them all."""
+
+    codes: Codes  # (n,), the row's cell
+    values: Vector | None
+    columns: Codes  # (k,), of the design
+    loadings: sparse.csr_array  # (cells, k), 1 where a cell has a column
+
+    @property
+    def cells(self) -> int:
+        return int(self.loadings.shape[0])
+
+    def scaled(self, vector: Vector) -> Vector:
+        return vector if self.values is None else vector * self.values
+
+    def sums(self, vector: Vector) -> Vector:
+        return np.asarray(np.bincount(self.codes, self.scaled(vector), self.cells), dtype=float)
+
+
+@dataclass(frozen=True)
+class Design:
+    rows: int
+    terms: Sequence[Term]
+
+    @cached_property
+    def starts(self) -> Codes:
+        """The first column of each term, and then the width."""
+        return np.cumsum([0, *(term.width for term in self.terms)])
+
+    @property
+    def width(self) -> int:
+        return int(self.starts[-1])
+
+    def times(self, coefficients: Vector) -> Vector:
+        """Return Xβ."""
+        columns, numbers = self._numeric
+        total = coefficients[columns] @ numbers
+        for block in self._blocks:
+            total += block.scaled((block.loadings @ coefficients[block.columns]).take(block.codes))
+        return np.asarray(total)
+
+    def transposed_times(self, vector: Vector) -> Vector:
+        """Return X'v."""
+        columns, numbers = self._numeric
+        total = np.empty(self.width)
+        total[columns] = numbers @ vector
+        for block in self._blocks:
+            total[block.columns] = block.sums(vector) @ block.loadings
+        return total
+
+    def gram(self, weights: Vector) -> Matrix:
+        """Return X'WX for the diagonal W."""
+        gram = np.empty((self.width, self.width))
+
+        def put(rows: Codes, columns: Codes, part: Matrix) -> None:
+            gram[np.ix_(rows, columns)], gram[np.ix_(columns, rows)] = part, part.T
+
+        columns, numbers = self._numeric
+        weighted = numbers * weights
+        put(columns, columns, weighted @ numbers.T)
+        for block in self._blocks:
+            own = block.loadings.T @ (block.loadings * block.sums(block.scaled(weights))[:, None])
+            put(block.columns, block.columns, own.toarray())
+            if len(columns):
+                put(columns, block.columns, np.array([block.sums(row) for row in weighted]) @ block.loadings)
+        for left, right, cells in self._pairs():
+            table = np.bincount(cells, left.scaled(right.scaled(weights)), left.cells * right.cells)
+            put(left.columns, right.columns, left.loadings.T @ table.reshape(left.cells, -1) @ right.loadings)
+        return gram
+
+    def quadratic_forms(self, matrix: Matrix) -> Vector:
+        """Return x'Mx for each row x, for a symmetric M."""
+        columns, numbers = self._numeric
+        forms = np.einsum("kn,kn->n", matrix[np.ix_(columns, columns)] @ numbers, numbers)
+        for block in self._blocks:
+            own = (block.loadings * (block.loadings @ matrix[np.ix_(block.columns, block.columns)])).sum(axis=1)
+            part = block.scaled(own.take(block.codes))
+            mixed = 2 * matrix[np.ix_(columns, block.columns)] @ block.loadings.T
+            for by_cell, row in zip(mixed, numbers, strict=True):
+                part += by_cell.take(block.codes) * row
+            forms += block.scaled(part)
+        for left, right, cells in self._pairs():
+            table = 2 * left.loadings @ matrix[np.ix_(left.columns, right.columns)] @ right.loadings.T
+            forms += left.scaled(right.scaled(table.ravel().take(cells)))
+        return np.asarray(forms)
+
+    def take(self, rows: Codes) -> "Design":
+        """Return the design of some rows."""
+        terms = [
+            Term(t.width, None if t.codes is None else t.codes[rows], None if t.values is None else t.values[rows])
+            for t in self.terms
+        ]
+        return Design(len(rows), terms)
+
+    def to_sparse(self) -> sparse.csr_array:
+        """Return X itself. `.toarray()` makes it dense, which suits narrow designs only."""
+        entries = Entries.of(self.rows, self.terms)
+        present = entries.values != 0
+        pointers = np.append(0, np.cumsum(present.sum(axis=1)))
+        return sparse.csr_array((entries.values[present], entries.columns[present], pointers), (self.rows, self.width))
+
+    def _pairs(self) -> Iterator[tuple[_Block, _Block, Codes]]:
+        for left, right in combinations(self._blocks, 2):
+            cells = left.codes * right.cells
+            cells += right.codes
+            yield left, right, cells
+
+    @cached_property
+    def _numeric(self) -> tuple[Codes, Matrix]:
+        """The columns that every row has, and their values, (k, n)."""
+        indices = [index for index, term in enumerate(self.terms) if term.codes is None and term.width]
+        numbers = np.ones((len(indices), self.rows))
+        for row, index in zip(numbers, indices, strict=True):
+            if (values := self.terms[index].values) is not None:
+                row[:] = values
+        return self.starts[indices], numbers
+
+    @cached_property
+    def _blocks(self) -> list[_Block]:
+        # The table of a pair of blocks should be no larger than the rows, and should fit in the processor's cache.
+        most_cells = min(isqrt(self.rows), 512)
+        coded = [index for index, term in enumerate(self.terms) if term.codes is not None and term.width]
+        merged: list[list[int]] = []
+        for index in sorted((i for i in coded if self.terms[i].values is None), key=lambda i: -self.terms[i].width):
+            roomy = (group for group in merged if prod(self.terms[i].width + 1 for i in [*group, index]) <= most_cells)
+            if (group := next(roomy, None)) is None:
+                merged.append([index])
+            else:
+                group.append(index)
+        return [self._block(group) for group in [*merged, *([i] for i in coded if self.terms[i].values is not None)]]
+
+    def _block(self, indices: list[int]) -> _Block:
+        terms = [self.terms[index] for index in indices]
+        codes = np.asarray(terms[0].codes, np.intp)
+        for term in terms[1:]:
+            codes = codes * (term.width + 1) + np.asarray(term.codes)
+        shape = [term.width + 1 for term in terms]
+        cells = np.unravel_index(np.arange(prod(shape)), shape)
+        by_cell = Design(prod(shape), [Term(term.width, own) for term, own in zip(terms, cells, strict=True)])
+        columns = np.concatenate([np.arange(self.starts[index], self.starts[index + 1]) for index in indices])
+        return _Block(codes, terms[0].values, columns, by_cell.to_sparse())

@@ -1,0 +1,154 @@
+"""Maximum likelihood for a GLM's coefficients: iteratively reweighted least squares, with step control."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from app.estimators.arrays import Mask, Matrix, Vector
+from app.estimators.glm.design import Design
+from app.estimators.glm.linear import Cholesky, independent_columns, padded_inverse
+from app.estimators.glm.model import Model, Point
+from app.estimators.glm.separation import Separation, find_separation
+from app.problems import InputError
+
+_MOST_ITERATIONS = 100
+_SETTLED = 1e-7  # a Newton step of this size in η leaves an error near its square
+_FLAT = 1e-7  # the share of the deviance that a step still gains when separation is looked for
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class GlmFit:
+    coefficients: Vector  # β, (p,)
+    unit_covariance: Matrix  # (X'WX)⁻¹, (p, p); times the dispersion it is the covariance of β
+    point: Point
+    iterations: int
+    converged: bool  # under separation: the coefficients that have a finite estimate did
+    separation: Separation | None = None
+    on_boundary: bool = False  # a mean was held at the edge of its range, which this link can cross
+
+    @property
+    def free(self) -> Mask:
+        """The coefficients that were solved for."""
+        return np.ones(len(self.coefficients), dtype=bool) if self.separation is None else self.separation.free
+
+
+def fit_glm(
+    design: Design,
+    model: Model,
+    offset: Vector | float = 0.0,
+    start: Vector | None = None,
+    tick: Callable[[], None] = lambda: None,
+) -> GlmFit:
+    """Fit g(μ) = Xβ + offset. X has independent columns, of which the first is the intercept."""
+    with np.errstate(all="ignore"):
+        if start is None or not np.isfinite(model.at(design.times(start) + offset).deviance):
+            start = _overall_mean(design, model, offset)
+        fitted = _iterate(design, model, offset, start, tick)
+        if _can_reach_edge(model) and (not fitted.converged or _touches_edge(model, fitted.point)):
+            return _approach_edge(design, model, offset, tick)
+        return fitted
+
+
+def pearson_dispersion(model: Model, fitted: GlmFit) -> float:
+    """Return Pearson's χ² over the residual degrees of freedom, or NaN if there are none."""
+    spare = len(model.response) - len(fitted.coefficients)
+    return model.pearson_statistic(fitted.point.mean) / spare if spare > 0 else np.nan
+
+
+def _overall_mean(design: Design, model: Model, offset: Vector | float) -> Vector:
+    mean = np.average(model.response, weights=model.weights, keepdims=True)
+    start = np.zeros(design.width)
+    start[0] = model.link.predictor(mean)[0]
+    if model.link.name == "log" and np.ndim(offset):
+        start[0] -= np.log(np.average(np.exp(offset), weights=model.weights))
+    if not (np.isfinite(start[0]) and np.isfinite(model.at(start[0] + offset + np.zeros(design.rows)).deviance)):
+        raise InputError(
+            f"The response averages {mean[0]:g}, which this family cannot fit through the {model.link.name} link. "
+            "Check the response and its unit, or choose another family or link.",
+            field="response",
+        )
+    return start
+
+
+def _iterate(design: Design, model: Model, offset: Vector | float, start: Vector, tick: Callable[[], None]) -> GlmFit:
+    coefficients, point = start, model.at(design.times(start) + offset)
+    first_deviance, free = point.deviance, np.ones(design.width, dtype=bool)
+    separation: Separation | None = None
+    active, converged, iterations = model, False, 0
+    while not converged and iterations < _MOST_ITERATIONS:
+        tick()
+        iterations += 1
+        step, gain = _newton_step(design, active, point, free)
+        move = design.times(step)
+        counted = move if separation is None else move[~separation.rows]
+        converged = bool(np.abs(counted).max(initial=0.0) <= _SETTLED * model.predictor_unit(point))
+        if not converged and gain <= _FLAT * first_deviance and not _can_reach_edge(model):
+            found = find_separation(design, model, point, move, separation)
+            if found is not None:
+                separation, free = found, found.free
+                active = replace(model, weights=np.where(found.rows, 0.0, model.weights))
+                point = active.at(point.predictor)
+                continue
+        length, point = search_line(active, point, move, _ROUNDING * first_deviance)
+        coefficients = coefficients + length * step
+        if length == 0:
+            break
+    information = design.gram(active.derivatives(point, observed=False)[1])
+    try:
+        covariance = padded_inverse(information, free)
+    except np.linalg.LinAlgError:
+        covariance, converged = padded_inverse(information, free & independent_columns(information)), False
+    return GlmFit(coefficients, covariance, point, iterations, converged, separation)
+
+
+def _newton_step(design: Design, model: Model, point: Point, free: Mask) -> tuple[Vector, float]:
+    """Return the step and the fall in deviance that it promises. Fisher scoring stands in where Newton cannot."""
+    step = np.zeros(design.width)
+    for observed in (True, False):
+        score, weights = model.derivatives(point, observed=observed)
+        gradient, information = design.transposed_times(score), design.gram(weights)
+        if not observed:
+            free = free & independent_columns(information)
+        try:
+            step[free] = Cholesky.of(information[np.ix_(free, free)]).solve(gradient[free])
+        except np.linalg.LinAlgError:
+            continue
+        break
+    return step, float(step @ gradient)
+
+
+def search_line(model: Model, point: Point, move: Vector, slack: float) -> tuple[float, Point]:
+    """Return the first of ever shorter shares of a move in η that does not raise the deviance, and where it leads."""
+    # A long move could fling a thin class to where its likelihood is flat, unnoticed in the total.
+    length = min(1.0, 5 / max(float(np.abs(move).max()), 1.0)) if model.link.unitless else 1.0
+    for _ in range(60):
+        trial = model.at(point.predictor + length * move)
+        if trial.deviance <= point.deviance + slack:
+            return length, trial
+        length /= 2
+    return 0.0, point
+
+
+def _can_reach_edge(model: Model) -> bool:
+    """Whether a finite η gives a mean at an end of its range where some responses lie."""
+    low = model.link.name in ("identity", "sqrt") and model.response.min() == model.family.lowest
+    return bool(low or (not model.link.for_probabilities and model.response.max() == model.family.highest))
+
+
+def _touches_edge(model: Model, point: Point) -> bool:
+    low = model.link.name in ("identity", "sqrt") and point.mean.min() < 1e-7 * point.mean.mean()
+    return bool(low or point.mean.max() > model.family.highest - 1e-7)
+
+
+def _approach_edge(design: Design, model: Model, offset: Vector | float, tick: Callable[[], None]) -> GlmFit:
+    """Maximise with means held inside their range. Responses drawn towards the average act as a fading barrier."""
+    average = np.average(model.response, weights=model.weights)
+    coefficients, iterations = _overall_mean(design, model, offset), 0
+    for pull in 10.0 ** -np.arange(1, 11):
+        softened = replace(model, response=model.response + pull * (average - model.response))
+        fitted = _iterate(design, softened, offset, coefficients, tick)
+        coefficients, iterations = fitted.coefficients, iterations + fitted.iterations
+    point = model.at(fitted.point.predictor)
+    return replace(fitted, point=point, iterations=iterations, on_boundary=_touches_edge(model, point))

@@ -1,0 +1,61 @@
+"""The observations of a GLM, and what their distribution says about any linear predictor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.estimators.arrays import Vector
+from app.estimators.glm.families import Family
+from app.estimators.glm.links import Link
+
+
+@dataclass(frozen=True)
+class Point:
+    """A value of the linear predictor. The deviance is infinite if a mean lies outside the family's range."""
+
+    predictor: Vector  # η, (n,)
+    mean: Vector  # μ, (n,)
+    deviance: float
+
+
+@dataclass(frozen=True)
+class Model:
+    family: Family
+    link: Link
+    response: Vector  # y, (n,), per unit of weight
+    weights: Vector  # w, (n,), positive
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the observed information is the expected one."""
+        return self.link.name == self.family.canonical_link
+
+    def at(self, predictor: Vector) -> Point:
+        mean = self.link.mean(predictor)
+        if not (self.family.lowest < mean.min() and mean.max() < self.family.highest):
+            return Point(predictor, mean, np.inf)
+        deviance = float(self.weights @ self.family.unit_deviance(self.response, mean))
+        return Point(predictor, mean, max(deviance, 0.0) if np.isfinite(deviance) else np.inf)
+
+    def derivatives(self, point: Point, *, observed: bool) -> tuple[Vector, Vector]:
+        """Return each row's score in η and its information W, expected or observed, both for φ = 1."""
+        slope, variance = self.link.slope(point.predictor, point.mean), self.family.variance(point.mean)
+        gain = self.weights if slope is variance else self.weights * (slope / variance)
+        score, information = gain * (self.response - point.mean), gain * slope
+        if observed and not self.is_canonical:
+            bend = self.link.curvature(point.predictor, point.mean) / slope
+            information -= score * (bend - slope * self.family.variance_slope(point.mean) / variance)
+        return score, information
+
+    def working_residuals(self, point: Point) -> Vector:
+        return (self.response - point.mean) / self.link.slope(point.predictor, point.mean)
+
+    def pearson_statistic(self, mean: Vector) -> float:
+        return float(self.weights @ ((self.response - mean) ** 2 / self.family.variance(mean)))
+
+    def log_likelihood(self, deviance: float, dispersion: float = 1.0) -> float:
+        return self.family.saturated(self.response, self.weights, dispersion) - deviance / (2 * dispersion)
+
+    def predictor_unit(self, point: Point) -> float:
+        """Return the size against which a change in η counts as small."""
+        return 1.0 if self.link.unitless else float(np.abs(point.predictor).mean()) or 1.0
