@@ -1,0 +1,120 @@
+"""The experience that a comparison predicts, cut at each held-out period."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from app.estimators.arrays import Codes, Mask, Vector
+from app.estimators.backtest import HeldOut, baselines
+from app.estimators.groups import Groups
+from app.kinds.comparison.schema import ComparisonRequest
+from app.kinds.experience import Experience, ExperienceRequest, read_experience
+from app.kinds.kind import Context
+from app.kinds.requests import TableRequest
+from app.problems import InputError, Notice, quoted
+from app.tabular.periods import read_periods
+from app.tabular.table import Table
+
+
+@dataclass(frozen=True)
+class History:
+    experience: Experience
+    outcome: str  # the column that is predicted
+    risks: Groups
+    ranks: Codes  # of each row's period
+    periods: list[str]  # in order of time
+    holdout: int
+
+    @property
+    def tested(self) -> range:
+        """The ranks of the held-out periods."""
+        return range(len(self.periods) - self.holdout, len(self.periods))
+
+    def before(self, rank: int) -> Table:
+        return self.experience.table.subset(self.ranks < rank)
+
+    def during(self, rank: int) -> Table:
+        return self.experience.table.subset(self.ranks == rank)
+
+    @cached_property
+    def naive(self) -> tuple[Vector, Vector, Mask]:
+        """For each held-out row: its risk's earlier mean, the portfolio's, and whether the risk is new."""
+        parts = []
+        for rank in self.tested:
+            earlier, risks = self.ranks < rank, self.risks.codes[self.ranks == rank]
+            groups = Groups(self.risks.codes[earlier], self.risks.count)
+            own, collective = baselines(groups, self.experience.values[earlier], self.experience.weights[earlier])
+            parts.append((own[risks], np.full(len(risks), collective), groups.sizes[risks] == 0))
+        means, collectives, new = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return means, collectives, new
+
+    @cached_property
+    def held_out(self) -> HeldOut:
+        """The rows to predict, period by period."""
+        rows = np.concatenate([np.flatnonzero(self.ranks == rank) for rank in self.tested])
+        return HeldOut(
+            self.experience.values[rows],
+            self.experience.weights[rows],
+            Groups(self.risks.codes[rows], self.risks.count),
+            Groups(self.ranks[rows] - self.tested[0], self.holdout),
+            self.naive[1],
+        )
+
+
+def read_history(request: ComparisonRequest, context: Context) -> History:
+    candidates = [request.request_for(candidate) for candidate in request.candidates or []]
+    target = _target(request if request.value or request.total else candidates[0])
+    target["weight"] = request.weight or target["weight"] or _shared_weight(request, candidates)
+    source = {"data": request.data, "dataset": request.dataset, "where": request.where}
+    experience = read_experience(ExperienceRequest.model_construct(**source, **target), context)
+    periods = read_periods(experience.table, request.period, "period").labels
+    if periods.count <= request.holdout:
+        has = f"Column {quoted(request.period)} has {periods.count:,} period{'s' * (periods.count > 1)} with experience"
+        cure = "Lower `holdout`, or send more periods." if periods.count > 1 else "Send two periods or more."
+        detail = f"{has}, so holding out {request.holdout:,} leaves none to fit. {cure}"
+        raise InputError(detail, field="holdout", column=request.period)
+    outcome = target["value"] or target["total"]
+    for name, other in ((each.name, _target(each)) for each in candidates):
+        if (other["value"], other["total"]) != (target["value"], target["total"]):
+            reads = f"Candidate {quoted(name)} reads its outcome differently, but all are scored on {quoted(outcome)}"
+            per = " per unit of weight" if target["total"] else ""
+            experience.notices.append(Notice("different_outcome", f"{reads}{per}. Check that the units agree."))
+    risks = _risks(experience.table, [request.entity] if request.entity else _risk_columns(candidates, request.period))
+    return History(experience, outcome, risks, periods.codes, periods.names.to_pylist(), request.holdout)
+
+
+def _target(request: TableRequest) -> dict[str, Any]:
+    """Return the columns that a request predicts, under the names that the experience kinds give them."""
+    fields = vars(request)
+    if exposure := fields.get("exposure"):
+        return {"value": None, "total": fields["response"], "weight": exposure}
+    value = fields.get("value") or fields.get("response")
+    return {"value": value, "total": fields.get("total"), "weight": fields.get("weight")}
+
+
+def _shared_weight(request: ComparisonRequest, candidates: Sequence[TableRequest]) -> str | None:
+    """An unweighted first candidate must not make the errors of weighted ones unweighted."""
+    weights = (_target(candidate)["weight"] for candidate in candidates)
+    return None if request.total else next(filter(None, weights), None)
+
+
+def _risk_columns(candidates: Sequence[TableRequest], period: str) -> list[str]:
+    """Return the columns that identify a risk in the first candidate that has risks, or else a tariff's classes."""
+    for field in ("entity", "levels", "factors", "random", "terms"):
+        for candidate in candidates:
+            if named := vars(candidate).get(field):
+                parts = [named] if isinstance(named, str) else named
+                columns = [name for part in parts for name in ([part] if isinstance(part, str) else part)]
+                return [name for name in dict.fromkeys(columns) if name != period]
+    return []
+
+
+def _risks(table: Table, columns: Sequence[str]) -> Groups:
+    risks = Groups(np.zeros(len(table), np.intp), 1)
+    for column in columns:
+        labels = table.labels(column, "entity")
+        risks = risks.split_by(Groups(labels.codes, labels.count))[0]
+    return risks

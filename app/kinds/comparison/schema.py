@@ -1,0 +1,129 @@
+"""The request and the result of a comparison."""
+
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from app.kinds.registry import get_kind
+from app.kinds.requests import Column, Name, TableRequest
+from app.kinds.results import Diagnostics, Reply
+from app.kinds.validation import validated
+from app.problems import ProblemError, quoted
+
+OWN_EXPERIENCE, COLLECTIVE = "own experience", "collective"
+_RESPONSES = ("value", "total", "response")
+
+
+class Candidate(BaseModel):
+    """A model to test: `kind`, and beside it any fields of that kind's request except `data` and `dataset`."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: Name = Field(description="Its name in the ranking.")
+    kind: Literal["buhlmann-straub", "hierarchical", "regression", "crossed", "glm", "glm-credibility"]
+
+
+class ComparisonRequest(TableRequest):
+    period: Column = Field(description="The column that orders the rows in time.")
+    holdout: int = Field(1, ge=1, le=120, description="Predict each of the last N periods from those before it.")
+    candidates: list[Candidate] | None = Field(
+        None,
+        min_length=1,
+        max_length=50,
+        description="The models to test. Each takes the columns named here, unless it names its own. "
+        "Without this, every model that suits the data is tried.",
+    )
+    entity: Column | None = Field(None, description="The column that identifies each risk.")
+    value: Column | None = Field(None, description="The ratios to predict. By default, the first candidate's.")
+    total: Column | None = Field(None, description="In place of `value`: amounts, which are divided by the weight.")
+    weight: Column | None = Field(None, description="The column of weights, for the fits and for the errors.")
+    margin: float = Field(
+        1.0,
+        ge=0,
+        le=10,
+        description="The simplest model within this many standard errors of the lowest error is chosen. "
+        "With 0 the lowest error wins.",
+    )
+
+    @model_validator(mode="after")
+    def _candidates_are_requests(self) -> Self:
+        if self.value is not None and self.total is not None:
+            raise ValueError("Give only one of `value` (a ratio per unit of weight) and `total` (an amount).")
+        if self.candidates is None and (self.entity is None or (self.value or self.total) is None):
+            raise ValueError("Give `candidates`, or else `entity` and one of `value` and `total` to try every model.")
+        taken = {OWN_EXPERIENCE, COLLECTIVE}
+        for candidate in self.candidates or []:
+            name = quoted(candidate.name)
+            if candidate.name in taken:
+                raise ValueError(f"The name {name} belongs to a baseline or another candidate. Choose another.")
+            if {"data", "dataset"} & set(candidate.model_extra or {}):
+                raise ValueError(f"Candidate {name} has a table of its own. All candidates read the comparison's.")
+            taken.add(candidate.name)
+            try:
+                self.request_for(candidate)
+            except ProblemError as problem:
+                raise ValueError(f"In candidate {name}: {problem.detail}") from None
+        return self
+
+    def request_for(self, candidate: Candidate) -> TableRequest:
+        """Return a candidate's own request, with the columns that it leaves to this one and a stand-in for its table."""
+        model, own = get_kind(candidate.kind).request, candidate.model_extra or {}
+        shared: dict[str, Any] = {"entity": self.entity, "period": self.period}
+        if "exposure" not in own:
+            is_exposure = self.total and candidate.kind == "glm" and "weight" not in own
+            shared["exposure" if is_exposure else "weight"] = self.weight
+        if not any(name in own for name in _RESPONSES):
+            shared |= {"value": self.value, "total": self.total}
+            if "total" not in model.model_fields:
+                shared["response"] = self.value or self.total
+        shared = {name: column for name, column in shared.items() if column and name in model.model_fields}
+        request: TableRequest = validated(model, {**shared, **own, "name": candidate.name, "dataset": "earlier"})
+        return request
+
+
+class ComparisonParameters(Reply):
+    best: str = Field(description="The candidate to use: the simplest whose error is within `margin` of the lowest.")
+    best_fit: str = Field(description="The id of that candidate fitted to all the data, ready to quote.")
+    leader: str = Field(description="The candidate with the lowest error.")
+    held_out: list[str] = Field(description="The periods that were predicted.")
+
+
+class ComparisonDiagnostics(Diagnostics):
+    rows_held_out: int
+    new_risk_share: float = Field(description="The share of the held-out weight in risks with no earlier experience.")
+
+
+class RankingRow(Reply):
+    name: str
+    kind: str | None = Field(description="Null for a baseline.")
+    status: Literal["succeeded", "failed"]
+    error: float | None = Field(description="The weighted mean squared error over the held-out rows.")
+    standard_error: float | None = Field(description="That of the difference from the `leader`'s error.")
+    bias: float | None = Field(description="The weighted mean of premium less outcome.")
+    deviance: float | None = Field(description="For counts, the Poisson deviance per unit of weight, where finite.")
+    quintile_statistic: float | None = Field(
+        description="The variance of the quintiles' modified ratios over that of their manual ratios. 0 is perfect."
+    )
+    parameters: int | None = Field(description="How many structural parameters it estimates.")
+    baseline: bool
+    chosen: bool
+    reason: str | None = Field(description="Why it failed.")
+    warnings: list[str] = Field(description="The codes of the warnings that its fits gave.")
+    request: str | None = Field(description="Its fields as JSON, to fit it on its own.")
+
+
+class PeriodRow(Reply):
+    name: str
+    period: str
+    weight: float
+    error: float
+    bias: float
+
+
+class QuintileRow(Reply):
+    name: str
+    quintile: int = Field(description="1 holds the fifth of the weight with the lowest modifiers.")
+    weight: float
+    modifier: float | None = Field(description="Premium over the collective's.")
+    manual_ratio: float | None = Field(description="Outcome over the collective premium, relative to all risks.")
+    modified_ratio: float | None = Field(description="Outcome over this model's premium, likewise. Near 1 is good.")

@@ -1,0 +1,84 @@
+"""One candidate's premiums for the held-out periods, each from a fit that was given only earlier rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from app.estimators.arrays import Vector
+from app.kinds.comparison.history import History
+from app.kinds.kind import Context, Fit
+from app.kinds.registry import get_kind
+from app.kinds.requests import TableRequest
+from app.kinds.table_rows import TableRows
+from app.problems import ProblemError, quoted
+
+
+@dataclass(frozen=True)
+class Trial:
+    name: str
+    kind: str | None = None  # None for a baseline
+    request: TableRequest | None = None
+    premiums: Vector | None = None  # for `History.held_out`; None if it failed
+    size: int | None = None
+    reason: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def failed(self, reason: str) -> "Trial":
+        return replace(self, premiums=None, reason=reason)
+
+
+def run_trial(
+    kind: str, request: TableRequest, history: History, context: Context, progress: Callable[[float], None]
+) -> Trial:
+    trial, premiums, codes = Trial(str(request.name), kind, request), [], set()
+    for step, rank in enumerate(history.tested):
+        sealed = Context(
+            lambda _, rank=rank: history.before(rank),  # type: ignore[misc]
+            progress=lambda share, step=step: progress((step + share) / history.holdout),  # type: ignore[misc]
+            limits=context.limits,
+        )
+        try:
+            fit = get_kind(kind).run(request, sealed)
+            rows = TableRows(history.during(rank), hidden=[history.outcome, *_responses(request)])
+            premiums.append(rows.quotes(fit.quoter())["premium"])
+        except ProblemError as problem:
+            return trial.failed(f"Predicting period {quoted(history.periods[rank])}: {problem.detail}")
+        codes |= {notice.code for notice in fit.result.warnings}
+        sealed.progress(1.0)
+    trial = replace(trial, premiums=np.concatenate(premiums), size=_size(fit), warnings=sorted(codes))
+    if not np.isfinite(history.held_out.error(np.concatenate(premiums))):
+        return trial.failed("Its premiums lie so far from the outcomes that their squared error is not finite.")
+    return trial
+
+
+def _responses(request: TableRequest) -> list[str]:
+    return [column for name in ("value", "total", "response") if (column := vars(request).get(name))]
+
+
+def _size(fit: Fit) -> int:
+    """Count the structural parameters that a fit estimated. A model with fewer is the simpler."""
+    found, asked = fit.result.parameters.model_dump(), fit.request.settings()
+    given = {name for name, value in (asked.get("known") or {}).items() if value is not None}
+    size = len(fit.result.tables["coefficients"]) if fit.kind.name == "glm" else 0
+    for name, value in found.items():
+        if name in given or value is None:
+            continue
+        if name == "between_covariance":
+            size += len(value) if asked.get("covariance") == "diagonal" else len(value) * (len(value) + 1) // 2
+        elif name in _SCALARS:
+            size += 1
+        elif name in _COLLECTIONS:
+            size += len(value)
+    return size + sum(asked.get(option) is not None for option in ("decay", "large_losses"))
+
+
+_SCALARS = ("collective_mean", "within_variance", "between_variance", "interaction_variance", "dispersion", "theta")
+_COLLECTIONS = (
+    "collective_coefficients",
+    "fixed_coefficients",
+    "between_variances",
+    "factor_variances",
+    "random_variances",
+    "error_correlations",
+)

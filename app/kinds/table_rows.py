@@ -1,0 +1,56 @@
+"""The rows of a table as a request for quotes, read a column at a time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from app.estimators.arrays import Vector
+from app.kinds.quoting import Quoter, QuoteRows
+from app.problems import InputError, quoted
+from app.tabular.table import Table, fold
+
+
+class TableRows(QuoteRows):
+    """Errors name the row of the user's file. A quote that asks for a `hidden` column is refused."""
+
+    def __init__(self, table: Table, hidden: Sequence[str] = ()) -> None:
+        super().__init__([])
+        self.table, self._hidden = table, {fold(name) for name in hidden}
+        self._present = {fold(name) for name in table.schema.names}
+        self._values: dict[str, list[Any]] = {}
+        self._labels: dict[str, list[str]] = {}
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def quotes(self, quoter: Quoter, fields: Sequence[str] = ("premium",)) -> dict[str, Vector]:
+        """Return some numeric fields of the rows' quotes, with NaN for null. Every premium is finite."""
+        columns = quoter(self)
+        numbers = {name: np.asarray(columns[name], dtype=float) for name in fields}
+        if not (finite := np.isfinite(numbers["premium"])).all():
+            row = self.table.row_number(np.argmin(finite))
+            raise InputError(f"Row {row} has no finite premium: it lies too far outside the fitted data.", row=row)
+        return numbers
+
+    def values(self, column: str) -> list[Any]:
+        if fold(column) in self._hidden:
+            raise InputError(
+                f"Its premium needs {quoted(column)}, which is the outcome being predicted.", column=column
+            )
+        if column not in self._values:
+            present = fold(column) in self._present
+            self._values[column] = self.table.column(column).to_pylist() if present else [None] * len(self)
+        return self._values[column]
+
+    def labels(self, column: str) -> list[str]:
+        if column not in self._labels:
+            self._labels[column] = super().labels(column)
+        return self._labels[column]
+
+    def error(self, index: int, column: str, what: str) -> InputError:
+        row = self.table.row_number(index)
+        return InputError(f"Row {row} {what}", row=row, column=column)
+
+    def _missing(self, index: int, column: str) -> InputError:
+        return self.error(index, column, f"has no value for {quoted(column)}, which this fit needs.")
