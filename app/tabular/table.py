@@ -11,12 +11,13 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from app.problems import InputError, listed, quoted
+from app.tabular.cells import as_text, is_missing, tidied
+from app.tabular.date_text import looks_like_date, written_dates
 from app.tabular.labels import Labels, encode, label_of
+from app.tabular.names import fold
+from app.tabular.number_text import Numerals, try_cast, written_numbers
 
-
-def fold(name: str) -> str:
-    """Return a column name without its letter case and stray spaces."""
-    return " ".join(name.split()).casefold()
+__all__ = ["Table", "fold"]
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,10 @@ class Table:
 
     def numbers(self, name: str, field: str | None = None, *, missing_ok: bool = False) -> NDArray[np.float64]:
         """Return a column of finite numbers, read-only. Empty cells are NaN if `missing_ok`, and otherwise errors."""
-        column = self._present(name, field, missing_ok)
-        numeric = self._cast(column, pa.float64(), name, field, "Write a number there.")
+        column = self.column(name, field)
+        if column.type == pa.string():
+            column = _from_text(column, pa.float64(), written_numbers)
+        numeric = self._cast(self._present(column, name, field, missing_ok), pa.float64(), name, field, _number_cure)
         values: NDArray[np.float64] = numeric.to_numpy()
         finite = np.isfinite(values)
         if len(values) - np.count_nonzero(finite) > numeric.null_count:
@@ -92,14 +95,14 @@ class Table:
 
     def dates(self, name: str, field: str | None = None, *, missing_ok: bool = False) -> NDArray[np.datetime64]:
         """Return a column of days. Empty cells are NaT if `missing_ok`, and otherwise errors."""
-        column = self._present(name, field, missing_ok)
+        column = self.column(name, field)
         if not self.is_date(name):
-            column = column.cast(pa.string())
-        days = self._cast(column, pa.date32(), name, field, "Write dates as 2025-03-31.")
+            column = _from_text(as_text(column), pa.date32(), written_dates)
+        days = self._cast(self._present(column, name, field, missing_ok), pa.date32(), name, field, _date_cure)
         return np.asarray(days.to_numpy(), dtype="datetime64[D]")
 
     def labels(self, name: str, field: str | None = None) -> Labels:
-        column = self._present(name, field, missing_ok=False)
+        column = self._present(self.column(name, field), name, field, missing_ok=False)
         if pa.types.is_floating(column.type):
             self.numbers(name, field)
         return encode(column)
@@ -124,15 +127,14 @@ class Table:
         rows: list[dict[str, Any]] = pa.table({name: self.column(name) for name in names}).to_pylist()
         return rows
 
-    def _present(self, name: str, field: str | None, missing_ok: bool) -> pa.ChunkedArray:
-        column = self.column(name, field)
+    def _present(self, column: pa.ChunkedArray, name: str, field: str | None, missing_ok: bool) -> pa.ChunkedArray:
         if column.null_count and not missing_ok:
             index = pc.index(column.is_null(), True).as_py()
             raise self.error(index, name, field, "no value", "Fill it in, or remove the row.")
         return column
 
     def _cast(
-        self, column: pa.ChunkedArray, target: pa.DataType, name: str, field: str | None, cure: str
+        self, column: pa.ChunkedArray, target: pa.DataType, name: str, field: str | None, cure: Callable[[str], str]
     ) -> pa.ChunkedArray:
         def attempt(part: pa.ChunkedArray) -> pa.ChunkedArray | None:
             try:
@@ -146,4 +148,28 @@ class Table:
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (low, middle) if attempt(column[low:middle]) is None else (middle, high)
-        raise self.error(low, name, field, quoted(column[low].as_py()), cure)
+        text = str(column[low].as_py())
+        raise self.error(low, name, field, quoted(text), cure(text))
+
+
+def _from_text(
+    texts: pa.ChunkedArray, target: pa.DataType, respelled: Callable[[pa.Array], pa.Array]
+) -> pa.ChunkedArray:
+    """Return plainly written values in their type, and others respelled as far as they leave no doubt."""
+    if (plain := try_cast(texts, target)) is not None:
+        return plain
+    encoded = pc.dictionary_encode(texts).combine_chunks()
+    distinct = tidied(encoded.dictionary)
+    return pa.chunked_array([respelled(pc.if_else(is_missing(distinct), None, distinct)).take(encoded.indices)])
+
+
+def _number_cure(text: str) -> str:
+    if Numerals.of(pa.array([text])).readable[0].as_py():
+        return "Its unit or decimal mark is ambiguous here. Write it like 1234.5, or upload a file and set `decimal`."
+    return "Write a number there."
+
+
+def _date_cure(text: str) -> str:
+    if looks_like_date(text):
+        return "Its day and month are ambiguous here. Write dates as 2025-03-31, or upload a file and set `date_order`."
+    return "Write dates as 2025-03-31."

@@ -1,0 +1,133 @@
+"""Dates as people write them: 31/01/2024, Jan 31, 2024 and Excel's serial numbers."""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from app.tabular.options import DateOrder
+from app.tabular.period_spellings import MONTH_NAMES
+
+_OTHER_MONTH_NAMES = (
+    "januar februar märz april mai juni juli august september oktober november dezember",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+)
+_MONTHS = {
+    name[:length]: month
+    for names in (*map(str.split, _OTHER_MONTH_NAMES), MONTH_NAMES)
+    for month, name in enumerate(names, 1)
+    for length in (3, 4, 10)
+    if name[:length] != "jui"
+}
+_TIME = r"(?i)[T ] *\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:Z|UTC|[-+]\d\d:?(?:\d\d)?)?$"
+_YEAR_FIRST = re.compile(r"(\d{4}) ?[-/.年] ?(\d\d?|[^\W\d]{3,10}) ?[-/.月] ?(\d\d?)日?")
+_DAY_NAME = re.compile(r"(\d\d?)(?:st|nd|rd|th)?[-/. ]{0,2}([^\W\d]{3,10})[-/., ]{0,2}(\d{4}|\d\d)")
+_NAME_DAY = re.compile(r"([^\W\d]{3,10})[-/. ]{1,2}(\d\d?)(?:st|nd|rd|th)?[-/, ]{1,2}(\d{4}|\d\d)")
+_NUMERIC = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
+_ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
+SERIAL_OF_1970 = 25569
+_SERIALS = 10_000, 80_000  # 1927 to 2119; smaller numbers are years or counts
+
+
+def without_times(texts: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(texts, _TIME, "")
+
+
+def looks_like_date(text: str) -> bool:
+    return any(_read(text, order) for order in _ORDERS)
+
+
+@dataclass(frozen=True)
+class Datings:
+    """Texts read under each order of day, month and year that makes dates of the most of them."""
+
+    texts: list[str | None]
+    readings: dict[DateOrder, list[date | None]]
+
+    @classmethod
+    def of(cls, texts: list[str | None], given: DateOrder | None) -> "Datings":
+        readings = {order: [_read(text, order) if text else None for text in texts] for order in _ORDERS}
+        counts = {order: len(days) - days.count(None) for order, days in readings.items()}
+        best = [order for order in _ORDERS if counts[order] == max(counts.values())]
+        separators = {match[2] for text in texts if text and (match := _NUMERIC.fullmatch(text))}
+        if given in best:
+            best = [given]
+        elif separators == {"."} and "dmy" in best:
+            best = ["dmy"]  # no country puts the month first between points
+        elif "-" not in separators and best != ["ymd"]:
+            best = [order for order in best if order != "ymd"]
+        return cls(texts, {order: readings[order] for order in best})
+
+    def evident_order(self) -> DateOrder | None:
+        """Return the order that these dates show by themselves."""
+        if len(self.readings) == 1:
+            return next(iter(self.readings))
+        for order, reading in self.readings.items():
+            # The first of several months, year after year, is not the first days of each January.
+            days = {day for day in reading if day}
+            if {day.day for day in days} == {1} and len({day.year for day in days}) > 1:
+                months = {day.month for day in days}
+                if len(months) > 3 and len(days) > len(months):
+                    return order
+        return None
+
+    def open_to_doubt(self) -> str | None:
+        """Return a text whose date depends on the order."""
+        readings = zip(self.texts, *self.readings.values(), strict=True)
+        return next((text for text, *days in readings if len(set(days)) > 1), None)
+
+
+def written_dates(texts: pa.Array) -> pa.Array:
+    """Respell the texts that are dates beyond doubt as 2025-03-31, and leave the others."""
+    readings = Datings.of(without_times(texts).to_pylist(), None).readings.values()
+    agreed = [days[0] if len(set(days)) == 1 else None for days in zip(*readings, strict=True)]
+    spelled = pc.coalesce(pa.array(agreed, pa.date32()).cast(pa.string()), texts)
+    spelled = pc.replace_substring_regex(spelled, r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3")
+    serials = pc.if_else(pc.match_substring_regex(texts, r"^[1-7]\d{4}(\.\d+)?$"), texts, None).cast(pa.float64())
+    days = serial_dates(serials)
+    return spelled if days is None else pc.coalesce(days.cast(pa.string()), spelled)
+
+
+def serial_dates(numbers: pa.Array) -> pa.Array | None:
+    """Return the dates of Excel's serial numbers, or None if any number is unlikely to be one."""
+    low, high = (bound.as_py() for bound in pc.min_max(numbers).values())
+    if low is None or not _SERIALS[0] <= low <= high <= _SERIALS[1] or pc.any(pc.is_nan(numbers)).as_py():
+        return None
+    return pc.subtract(pc.floor(numbers), SERIAL_OF_1970).cast(pa.int32()).cast(pa.date32())
+
+
+def mark_months(days: pa.Array) -> bool:
+    """Whether three or more dates are all the first, or all the last, of their month, which no amounts would be."""
+    distinct = np.asarray(days.drop_null().unique().to_numpy(zero_copy_only=False), dtype="datetime64[D]")
+    return len(distinct) > 2 and any((day == day.astype("datetime64[M]")).all() for day in (distinct, distinct + 1))
+
+
+def _read(text: str, order: DateOrder) -> date | None:
+    if len(text) > 40:
+        return None
+    text = _WEEKDAY.sub("", text.lower())
+    if match := _YEAR_FIRST.fullmatch(text):
+        year, month, day = match.groups()
+    elif match := _NUMERIC.fullmatch(text):
+        first, separator, second, third = match.groups()
+        if len(third) == 2 and separator != "/" and len(text) < 8:
+            return None  # 1.2.10 is a code
+        parts = dict(zip(order, (first, second, third), strict=True))
+        year, month, day = parts["y"], parts["m"], parts["d"]
+    elif match := _DAY_NAME.fullmatch(text):
+        day, month, year = match.groups()
+    elif match := _NAME_DAY.fullmatch(text):
+        month, day, year = match.groups()
+    else:
+        return None
+    full_year = int(year) + (0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000)
+    try:
+        found = date(full_year, int(month) if month.isdecimal() else _MONTHS.get(month, 0), int(day))
+    except ValueError:
+        return None
+    return found if len(year) > 1 and (1800 <= full_year < 2300 or full_year == 9999) else None

@@ -1,0 +1,281 @@
+"""Columns of text into numbers, dates and labels. What one column shows of the file's habits settles the others."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from app.problems import InputError, listed, quoted
+from app.tabular.cells import Cells, as_text, is_missing, tidied
+from app.tabular.date_text import Datings, looks_like_date, mark_months, serial_dates, without_times
+from app.tabular.names import fold
+from app.tabular.notes import Notes, note_odd_labels
+from app.tabular.number_text import (
+    Numerals,
+    has_identifiers,
+    holds,
+    matches,
+    plain_numbers,
+    shows_decimal_point,
+    try_cast,
+)
+from app.tabular.options import DateOrder, DecimalMark, ReadOptions
+
+# How far a source's 1.234 can be trusted to be a fraction. A semicolon between cells hints at a decimal comma.
+Points = Literal["decimal", "likely", "doubtful"]
+_DATE_NAME = re.compile(r"(?<![a-z])(?:date|datum|fecha)(?![a-z])|Date(?![a-z])|(?<![A-Z])DATE(?![A-Z])")
+_SAMPLE = 200
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """A column of text, examined through its distinct values."""
+
+    cells: Cells
+    date_order: DateOrder | None
+
+    @cached_property
+    def plain(self) -> pa.ChunkedArray | None:
+        texts = self.cells.texts
+        numbers = plain_numbers(texts)
+        return try_cast(texts, pa.date32()) if numbers is None else numbers
+
+    @cached_property
+    def encoded(self) -> pa.DictionaryArray:
+        return pc.dictionary_encode(self.cells.texts).combine_chunks()
+
+    @cached_property
+    def written(self) -> pa.Array:
+        return tidied(self.encoded.dictionary)
+
+    @cached_property
+    def present(self) -> pa.Array:
+        return pc.if_else(is_missing(self.written), None, self.written)
+
+    @cached_property
+    def sample(self) -> pa.Array:
+        codes = self.encoded.indices.drop_null()
+        if self.present.null_count:
+            codes = codes.filter(self.present.is_valid().take(codes))
+        return self.present.take(codes.take(np.linspace(0, len(codes) - 1, min(len(codes), _SAMPLE), dtype=int)))
+
+    @cached_property
+    def numerals(self) -> Numerals | None:
+        if self.plain is not None or not self._mostly(matches(self.sample, r"^\D{0,6}\p{Nd}[^:/]*$|^(?i)-?(nan|inf)")):
+            return None
+        if self.datings or not self._mostly(Numerals.of(self.sample).readable) or has_identifiers(self.present):
+            return None
+        return Numerals.of(self.present)
+
+    @cached_property
+    def days(self) -> pa.DictionaryArray:
+        return without_times(self.present).dictionary_encode()
+
+    @cached_property
+    def datings(self) -> Datings | None:
+        if self.plain is not None or not self._mostly(matches(self.sample, r"\d\D+\d")):
+            return None
+        if not self._mostly(pa.array(map(looks_like_date, without_times(self.sample).to_pylist()))):
+            return None
+        return Datings.of(self.days.dictionary.to_pylist(), self.date_order)
+
+    @property
+    def has_plain_fractions(self) -> bool:
+        return self.plain is not None and bool(pa.types.is_floating(self.plain.type))
+
+    @cached_property
+    def mark(self) -> DecimalMark | None:
+        if self.has_plain_fractions:
+            return "point" if shows_decimal_point(self.cells.texts) else Numerals.of(self.present).evident_mark()
+        return self.numerals.evident_mark() if self.numerals and not self.numerals.conflict() else None
+
+    def twin_code(self) -> str | None:
+        """Return a text such as 1.10 if 1.1 occurs too, among numbers that all have one or two decimals."""
+        assert self.cells.texts is not None
+        spellings = self.cells.texts[:5000].unique().drop_null()
+        if not pc.all(matches(spellings, r"^\d+\.[1-9]\d?$|^\d+$")).as_py():
+            return None
+        padded = spellings.filter(matches(spellings, r"\.\d0$"))
+        twins = padded.filter(pc.is_in(pc.utf8_slice_codeunits(padded, 0, -1), spellings))
+        return twins[0].as_py() if len(twins) else None
+
+    def rows(self, distinct: pa.Array) -> pa.ChunkedArray:
+        return pa.chunked_array([distinct.take(self.encoded.indices)])
+
+    def _mostly(self, mask: pa.Array) -> bool:
+        return bool(len(mask) and 2 * mask.true_count >= len(mask))
+
+
+class Inference:
+    """Gives every column of one table its type."""
+
+    def __init__(self, columns: Sequence[Cells], options: ReadOptions, notes: Notes, points: Points) -> None:
+        self.columns, self.options, self.notes, self.points = columns, options, notes, points
+        self.as_text, self.as_dates = (self._named(field) for field in ("text_columns", "date_columns"))
+        self.spellings: dict[str, pa.Array] = {}  # the distinct texts of each column that stayed text
+        self.surveys = {
+            cells.name: _Survey(cells, options.date_order)
+            for cells in columns
+            if cells.texts is not None and cells.name not in self.as_text
+        }
+
+    def table(self) -> pa.Table:
+        return pa.table({cells.name: self._column(cells) for cells in self.columns})
+
+    def _named(self, field: str) -> set[str]:
+        names, wanted = {fold(cells.name): cells.name for cells in self.columns}, getattr(self.options, field) or ""
+        given = [wanted] if fold(wanted) in names else [name for name in wanted.split(",") if name.strip()]
+        for name in given:
+            if fold(name) not in names:
+                detail = f"`{field}` names {quoted(name)}, but the columns are {listed(names.values(), 100)}."
+                raise InputError(detail, code="unknown_column", field=field)
+        return {names[fold(name)] for name in given}
+
+    def _column(self, cells: Cells) -> pa.ChunkedArray:
+        if cells.name in self.as_text:
+            return pc.if_else(cells.blank(), None, cells.written())
+        column = cells.values
+        if survey := self.surveys.get(cells.name):
+            column = _merged(self._from_text(survey), cells.values)
+        assert column is not None
+        if pa.types.is_string(column.type) and survey:
+            self.spellings[cells.name] = survey.present
+            note_odd_labels(cells.name, column, survey.present, cells.values is not None, self.notes)
+        return self._with_serials(cells.name, column)
+
+    def _from_text(self, survey: _Survey) -> pa.ChunkedArray:
+        if survey.has_plain_fractions:
+            if twin := survey.twin_code():
+                what = f"{twin[:-1]} and {twin} both occur and may be different codes, so it is text"
+                self.notes.column("similar_labels", survey.cells.name, what)
+                return survey.cells.texts
+            if not self._points_are_decimal and not shows_decimal_point(survey.cells.texts):
+                return self._numbers(survey, Numerals.of(survey.present))
+        if survey.plain is not None:
+            return survey.plain
+        present, name = survey.present, survey.cells.name
+        tokens = [text for text in survey.written.filter(present.is_null()).unique().to_pylist() if text]
+        if "NA" in tokens and _are_region_codes(survey.sample):
+            self.notes.column("missing_values", name, '"NA" was kept as a label, since the others are codes too')
+            present = pc.if_else(pc.equal(survey.written, "NA"), "NA", present)
+            tokens.remove("NA")
+        if tokens:
+            self.notes.column("missing_values", name, f"{listed(sorted(tokens))} was read as an empty cell")
+        if survey.datings:
+            return self._dates(survey, survey.datings)
+        if survey.numerals:
+            return self._numbers(survey, survey.numerals)
+        if present.null_count == len(present):
+            return survey.rows(pa.nulls(len(present), pa.int64()))
+        if len(present) < 20 and pc.all(pc.match_substring_regex(present, "^(?i)(true|false)$")).as_py():
+            return survey.rows(pc.equal(pc.ascii_lower(present), "true"))
+        return survey.cells.texts if present.equals(survey.encoded.dictionary) else survey.rows(present)
+
+    @cached_property
+    def _points_are_decimal(self) -> bool:
+        if self.options.decimal:
+            return self.options.decimal == "point"
+        written = (survey for survey in self.surveys.values() if survey.plain is None)
+        return self.points == "decimal" and all(survey.mark != "comma" for survey in written)
+
+    def _numbers(self, survey: _Survey, numerals: Numerals) -> pa.ChunkedArray:
+        name = survey.cells.name
+        if conflict := numerals.conflict():
+            what = f"{' and '.join(map(quoted, conflict))} do not agree in their unit or decimal mark, so it is text"
+            self.notes.column("mixed_column", name, what)
+            return survey.rows(survey.present)
+        mark = self._decimal_mark(name, numerals)
+        plain = numerals.plain(mark)
+        numbers = try_cast(plain, pa.int64())
+        numbers = try_cast(plain, pa.float64()) if numbers is None else numbers
+        if holds(changed := pc.not_equal(plain, numerals.texts)):
+            at = pc.index(changed, True).as_py()
+            example = f"{quoted(numerals.texts[at].as_py())} as {float(plain[at].as_py()):.15g}"
+            self.notes.column("numbers_inferred", name, f"numbers were read with `decimal={mark}`: {example}")
+        return survey.rows(plain if numbers is None else numbers)
+
+    def _decimal_mark(self, name: str, numerals: Numerals) -> DecimalMark:
+        own, doubtful = numerals.evident_mark(), numerals.open_to_doubt()
+        if not len(doubtful) or (own and holds(numerals.only_with(own))):
+            return own or self.options.decimal or "point"
+        if self.options.decimal:
+            return self.options.decimal
+        pointed = not holds(pc.match_substring(doubtful, ","))
+        if pointed and self._points_are_decimal:
+            return "point"
+        shown = {own} if own else {survey.mark for survey in self.surveys.values()} - {None}
+        if len(shown) == 1 and not (pointed and self.points == "decimal") and (mark := shown.pop()):
+            return mark
+        example = quoted(doubtful[0].as_py())
+        if pointed and self.points == "likely" and not shown:
+            what = f"{example} was read as a fraction. If the point separates thousands, set `decimal=comma`"
+            self.notes.column("numbers_inferred", name, what)
+            return "point"
+        detail = (
+            f"Column {quoted(name)} is ambiguous: the separator in {example} may mark decimals or thousands. "
+            "Set `decimal` to `point` (as in 1,234.5) or `comma` (as in 1.234,5)."
+        )
+        raise InputError(detail, code="ambiguous_file", field="decimal", column=name)
+
+    def _dates(self, survey: _Survey, datings: Datings) -> pa.ChunkedArray:
+        name, order = survey.cells.name, datings.evident_order()
+        if order is None and (doubtful := datings.open_to_doubt()):
+            shown = {other.datings.evident_order() for other in self.surveys.values() if other.datings} - {None}
+            if len(shown) != 1 or (order := shown.pop()) not in datings.readings:
+                choices = " or ".join(f"`{choice}`" for choice in datings.readings)
+                detail = (
+                    f"Column {quoted(name)} is ambiguous: {quoted(doubtful)} does not show which part is the day and "
+                    f"which the month. Set `date_order` to {choices}."
+                )
+                raise InputError(detail, code="ambiguous_file", field="date_order", column=name)
+        days = pa.array(datings.readings[order or next(iter(datings.readings))], pa.date32()).take(survey.days.indices)
+        spelled = days.cast(pa.string())
+        if holds(changed := pc.not_equal(spelled, survey.present)):
+            at = pc.index(changed, True).as_py()
+            how = f" with `date_order={order}`" if order else ""
+            example = f"{quoted(survey.present[at].as_py())} as {spelled[at].as_py()}"
+            self.notes.column("dates_inferred", name, f"dates were read{how}: {example}")
+        return survey.rows(
+            pc.coalesce(spelled, survey.present) if days.null_count > survey.present.null_count else days
+        )
+
+    def _with_serials(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
+        numeric = pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
+        days = serial_dates(column) if numeric else None
+        if days is None:
+            if name in self.as_dates and column.type != pa.date32() and column.null_count < len(column):
+                detail = f"`date_columns` names {quoted(name)}, which holds more than dates and their serial numbers."
+                raise InputError(detail, field="date_columns", column=name)
+            return column
+        first = f"{column.drop_null()[0].as_py():g} as {days.drop_null()[0].as_py()}"
+        if name in self.as_dates or _DATE_NAME.search(name) or mark_months(days):
+            self.notes.column("dates_inferred", name, f"Excel serial numbers were read as dates: {first}")
+            return days
+        if pc.min(column).as_py() >= 32_874 and pc.max(column).as_py() < 51_136 and column.type == pa.int64():
+            what = f"the numbers may be Excel dates, and are read so where a fit needs dates: {first}"
+            self.notes.column("dates_inferred", name, what)  # 1990 to 2039
+        return column
+
+
+def _are_region_codes(labels: pa.Array) -> bool:
+    """Among EU and APAC, or DE and ZA, the label NA is North America or Namibia."""
+    codes = pc.all(matches(labels, "^[A-Z]{2,5}$")).as_py()
+    return bool(codes and not pc.all(matches(labels, "^(TRUE|FALSE|YES|NO)$")).as_py())
+
+
+def _merged(read: pa.ChunkedArray, values: pa.ChunkedArray | None) -> pa.ChunkedArray:
+    """Return one column of what was read from text and what the file had typed."""
+    if values is None or read.null_count == len(read):
+        return read if values is None else values
+    if read.type == values.type:
+        return pc.coalesce(read, values)
+    if {read.type, values.type} == {pa.int64(), pa.float64()}:
+        floats = [try_cast(part, pa.float64()) for part in (read, values)]
+        if all(part is not None for part in floats):
+            return pc.coalesce(*floats)
+    return pc.coalesce(as_text(read), as_text(values))
