@@ -10,6 +10,7 @@ from app.estimators.arrays import Mask, Vector
 from app.kinds.kind import Context
 from app.kinds.requests import Column, TableRequest
 from app.kinds.results import Reply
+from app.kinds.wide import WEIGHTS, PeriodColumns, lengthen
 from app.problems import InputError, Notice, quoted
 from app.tabular.table import Table
 
@@ -19,11 +20,26 @@ class ExperienceRequest(TableRequest):
     total: Column | None = Field(None, description="In place of `value`: amounts, which are divided by the weight.")
     weight: Column | None = Field(None, description="The column of weights, such as exposure. Without it, all are 1.")
     period: Column | None = Field(None, description="The column of periods. Needed when time matters to the model.")
+    value_columns: PeriodColumns | None = Field(
+        None,
+        description='In place of `value`, for a table with a column for each period: a list, or a pattern ("ratio.*"). '
+        "Periods are read from the names, into a new column that `period` names.",
+    )
+    total_columns: PeriodColumns | None = Field(None, description="Likewise, in place of `total`.")
+    weight_columns: PeriodColumns | None = Field(None, description="Likewise, in place of `weight`.")
 
     @model_validator(mode="after")
     def _one_response(self) -> Self:
-        if (self.value is None) == (self.total is None):
-            raise ValueError("Give exactly one of `value` (a ratio per unit of weight) and `total` (an amount).")
+        if [self.value, self.total, self.value_columns, self.total_columns].count(None) != 3:
+            raise ValueError(
+                "Give exactly one of `value` (a ratio per unit of weight) and `total` (an amount), "
+                "or for a table with a column for each period, `value_columns` or `total_columns`."
+            )
+        is_wide = self.value_columns or self.total_columns
+        if self.weight_columns and (self.weight or not is_wide):
+            raise ValueError("`weight_columns` goes with `value_columns` or `total_columns`, in place of `weight`.")
+        if is_wide and self.period is None:
+            self.period = "period"
         return self
 
 
@@ -54,12 +70,17 @@ class Experience:
 def read_experience(request: ExperienceRequest, context: Context) -> Experience:
     table = context.table(request)
     field, column = ("value", request.value) if request.value else ("total", str(request.total))
+    weight, is_total = request.weight, bool(request.total or request.total_columns)
+    if wide := request.value_columns or request.total_columns:
+        field = column = "total_columns" if is_total else "value_columns"
+        table = lengthen(table, field, wide, request.weight_columns, str(request.period))
+        weight = WEIGHTS if request.weight_columns else weight
     if request.period:
         table.resolve(request.period, "period")
     values = table.numbers(column, field, missing_ok=True)
     weights: Vector = np.ones(len(table))
-    if request.weight:
-        weights = read_weights(table, request.weight, "weight", needed=~np.isnan(values))
+    if weight:
+        weights = read_weights(table, weight, "weight", needed=~np.isnan(values))
 
     weighted, present = weights > 0, ~np.isnan(values)
     keep, notices = weighted & present, []
@@ -67,13 +88,13 @@ def read_experience(request: ExperienceRequest, context: Context) -> Experience:
         if not keep.any():
             raise InputError(f"No row has both a positive weight and a value in {quoted(column)}.", field=field)
         if not weighted.all():
-            lost = float(np.nansum(values[~weighted])) if request.total else 0.0
+            lost = float(np.nansum(values[~weighted])) if is_total else 0.0
             amount = f" They hold {lost:,.6g} of {quoted(column)}, which is in no premium." if lost else ""
             notices.append(rows_ignored(table, ~weighted, "the weight is 0", amount))
         if (weighted & ~present).any():
             notices.append(rows_ignored(table, weighted & ~present, f"{quoted(column)} is empty"))
         table, values, weights = table.subset(keep), values[keep], weights[keep]
-    return Experience(table, values / weights if request.total else values, weights, notices)
+    return Experience(table, values / weights if is_total else values, weights, notices)
 
 
 def read_weights(table: Table, column: str, field: str, needed: Mask | None = None) -> Vector:
