@@ -1,5 +1,6 @@
 """Tables out as CSV, xlsx and Parquet. A user's text stays text in all of them."""
 
+import codecs
 import csv
 import io
 import re
@@ -34,9 +35,10 @@ def export_table(table: pa.Table, format: ExportFormat, name: str, *, axis_names
     flat, file = spread(table, axis_names), io.BytesIO()
     if format == "parquet":
         pq.write_table(flat, file)
-    else:
-        _write_csv(flat, file)
-    return file.getvalue()
+        return file.getvalue()
+    _write_csv(flat, file)
+    # Without the mark, Excel reads UTF-8 in the machine's code page.
+    return content if (content := file.getvalue()).isascii() else codecs.BOM_UTF8 + content
 
 
 def export_workbook(sheets: Mapping[str, pa.Table], *, axis_names: Sequence[str] | None = None) -> bytes:
@@ -89,7 +91,8 @@ def _children(column: pa.Array, axis_names: Sequence[str]) -> list[tuple[str, pa
         return [(str(key.as_py()), pc.map_lookup(column, key, "first")) for key in column.keys.unique()]
     lengths = pc.list_value_length(column).fill_null(0).to_numpy()
     width, starts, items = int(lengths.max(initial=0)), lengths.cumsum() - lengths, column.flatten()
-    keys = axis_names if len(axis_names) == width else [str(position) for position in range(width)]
+    named = len(axis_names) == width and items.type != pa.string()  # a path of labels has no axis
+    keys = axis_names if named else [str(position) for position in range(width)]
     return [(key, items.take(pa.array(starts + at, mask=lengths <= at))) for at, key in enumerate(keys)]
 
 
