@@ -1,6 +1,7 @@
-"""What the Bühlmann–Straub and hierarchical kinds share: manual rates, and the columns of their tables and quotes."""
+"""What the Bühlmann–Straub, hierarchical and crossed kinds share: manual rates, diagnostics, tables and quotes."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import asdict, dataclass
 from typing import Annotated, Any
 
 import numpy as np
@@ -9,12 +10,13 @@ from pydantic import Field
 
 from app.estimators.arrays import Vector
 from app.estimators.classical.tree import Level
+from app.estimators.components import Maximum
 from app.estimators.groups import Groups
 from app.kinds.experience import INTERVAL_QUANTILE, Experience, ExperienceQuote, ExperienceRequest, read_experience
 from app.kinds.kind import Context
 from app.kinds.quoting import QuoteRows
 from app.kinds.requests import Column, Strict
-from app.kinds.results import Reply
+from app.kinds.results import LikelihoodDiagnostics, Reply
 from app.tabular.building import column_array
 
 Variance = Annotated[float, Field(ge=0, le=1e200)]
@@ -40,6 +42,13 @@ class RatingRequest(ExperienceRequest):
 class KnownStructure(Strict):
     collective_mean: float | None = Field(None, ge=-1e100, le=1e100, description="The mean of the collective, μ.")
     within_variance: Variance | None = Field(None, description="The variance of a row of weight 1, σ².")
+
+
+class StructureErrors(Reply):
+    """Standard errors from the observed information. Null for a parameter that was given or lies on a boundary."""
+
+    collective_mean: float | None
+    within_variance: float | None
 
 
 class RatedNode(Reply):
@@ -77,6 +86,19 @@ def read_portfolio(request: RatingRequest, context: Context) -> Portfolio:
         raise experience.table.error(index, request.expected, "expected", what, cure)
     weights = experience.weights * manual ** (2 - request.variance_power)
     return Portfolio(experience, experience.values / manual, weights, manual)
+
+
+def diagnostics(
+    rows: int, maximum: Maximum | None, iterations: int = 0, converged: bool = True
+) -> LikelihoodDiagnostics:
+    if maximum is None:
+        return LikelihoodDiagnostics(rows_used=rows, iterations=iterations, converged=converged)
+    criteria = {} if maximum.criteria is None else asdict(maximum.criteria)
+    return LikelihoodDiagnostics(rows_used=rows, iterations=maximum.iterations, converged=maximum.converged, **criteria)
+
+
+def error_of_mean(variance: float) -> float | None:
+    return math.sqrt(variance) or None
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
+import numpy as np
+
 from app.estimators.arrays import Vector
 from app.estimators.classical import moments
 from app.estimators.classical.moments import Moment
 from app.estimators.classical.tree import Evidence, Rating, Summary, Tree, rate, summarise
+from app.estimators.classical.tree_likelihood import tree_model
+from app.estimators.components import Components, Maximum, Sample, maximise, vanished
+from app.estimators.groups import Groups
 from app.problems import InputError, Notice, quoted
 
 Method: TypeAlias = Literal["unbiased", "ohlsson", "buhlmann-gisler", "iterative", "poisson", "ml", "reml"]
@@ -33,6 +38,7 @@ class Estimate:
     notices: list[Notice]
     iterations: int = 0
     converged: bool = True
+    maximum: Maximum | None = None  # for ML and REML
 
 
 def fit(
@@ -46,16 +52,14 @@ def fit(
     """Fit rows of positive weight. `names` are the levels' names, for messages."""
     known = known or Known()
     names = [quoted(name) for name in names] or [f"level {level + 1}" for level in range(len(tree.parents))]
-    if tree.leaves.count < 2 and known.collective is None:
-        raise InputError(
-            f"There is only one entity in {names[-1]}, so there is no collective to compare it with. "
-            "Send two or more, or give `collective_mean` in `known`.",
-            code="too_few_entities",
-        )
+    require_collective(tree.leaves, known, names[-1])
     summary = summarise(tree.leaves, values, weights)
     leaves = Evidence(summary.weights, summary.means, within_variance(summary, method, known))
     found, notices = _between_variances(tree, leaves, method, known, names)
     between = tuple(moment.variance for moment in found)
+    if method in ("ml", "reml"):
+        sample = Sample.of(values, weights, known.collective, method == "reml", summary.squares)
+        return _by_likelihood(tree, summary, sample, known, Components(leaves.noise, np.array(between)), names)
     return Estimate(
         leaves.noise,
         between,
@@ -65,6 +69,15 @@ def fit(
         sum(moment.iterations for moment in found),
         all(moment.converged for moment in found),
     )
+
+
+def require_collective(entities: Groups, known: Known, name: str) -> None:
+    if entities.count < 2 and known.collective is None:
+        raise InputError(
+            f"There is only one entity in {name}, so there is no collective to compare it with. "
+            "Send two or more, or give `collective_mean` in `known`.",
+            code="too_few_entities",
+        )
 
 
 def within_variance(summary: Summary, method: Method, known: Known) -> float:
@@ -108,6 +121,37 @@ def _between_variances(
         found.append(moment)
         nodes = nodes.pooled(parents, moment.variance)
     return found[::-1], notices
+
+
+def _by_likelihood(
+    tree: Tree, summary: Summary, sample: Sample, known: Known, start: Components, names: Sequence[str]
+) -> Estimate:
+    held, notices = dict(known.between), []
+    for level, parents in enumerate(tree.parents):
+        # A level of only children repeats the one above it, or the collective: at most one of the two can be estimated.
+        if len(parents.codes) > parents.count:
+            repeated = False
+        elif level == 0:
+            repeated = known.collective is None
+        if repeated and level not in held:
+            held[level] = 0.0
+            notices.append(_not_identified(names, level))
+        repeated = repeated or level not in held
+    given = np.array([held.get(level, np.nan) for level in range(len(names))])
+    model = tree_model(tree.parents, summary, sample, known.collective)
+    maximum = maximise(model, Components.given(known.within, given), start)
+    within, between = maximum.components.within, tuple(maximum.components.variances.tolist())
+    notices += [vanished(f"between the values of {names[level]}") for level in np.flatnonzero(maximum.vanished)]
+    return Estimate(
+        within,
+        between,
+        (None,) * len(between),
+        rate(tree.parents, Evidence(summary.weights, summary.means, within), between, known.collective),
+        notices + maximum.notices,
+        maximum.iterations,
+        maximum.converged,
+        maximum,
+    )
 
 
 def truncated(what: str, raw: float) -> Notice:

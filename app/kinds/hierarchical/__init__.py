@@ -15,6 +15,7 @@ from app.kinds.kind import Example, Kind
 from app.kinds.results import LikelihoodDiagnostics, Result
 from app.problems import quoted
 
+_QUICK_DEPTH = 5  # a likelihood's search grows as the cube of the depth
 _ESTIMATORS = {
     "ohlsson": "the unbiased estimators of Ohlsson (2005), applied level by level from the bottom",
     "buhlmann-gisler": "the estimators of Bühlmann and Gisler (2005), which average over the parents of each level",
@@ -68,4 +69,5 @@ KIND = Kind(
     finding=finding,
     quote=HierarchicalQuote,
     quoter=quoter,
+    is_slow=lambda request: request.method in ("ml", "reml") and len(request.levels) > _QUICK_DEPTH,
 )

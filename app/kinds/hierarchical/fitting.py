@@ -8,10 +8,15 @@ from app.estimators.arrays import Codes
 from app.estimators.classical import hierarchy
 from app.estimators.classical.tree import Rating, Tree, nest
 from app.estimators.groups import Groups
-from app.kinds.hierarchical.schema import HierarchicalKnown, HierarchicalParameters, HierarchicalRequest
+from app.kinds.hierarchical.schema import (
+    HierarchicalErrors,
+    HierarchicalKnown,
+    HierarchicalParameters,
+    HierarchicalRequest,
+)
 from app.kinds.kind import Context
-from app.kinds.rating import Portfolio, Volumes, node_columns, read_portfolio
-from app.kinds.results import LikelihoodDiagnostics, Result
+from app.kinds.rating import Portfolio, Volumes, diagnostics, error_of_mean, node_columns, read_portfolio
+from app.kinds.results import Result
 from app.problems import TooLargeError
 from app.tabular.building import build_table
 from app.tabular.labels import Labels, path_column
@@ -23,11 +28,12 @@ def estimate(request: HierarchicalRequest, context: Context) -> Result[Hierarchi
     tree = nest([Groups(column.codes, column.count) for column in columns])
     if sum(map(len, tree.labels)) > context.limits.max_rows:
         raise TooLargeError("The number of nodes", context.limits.max_rows, "max_rows")
+    context.progress(0.2)
     fitted = hierarchy.fit(tree, portfolio.values, portfolio.weights, request.method, _known(request), request.levels)
-    diagnostics = LikelihoodDiagnostics(rows_used=len(portfolio.values), iterations=fitted.iterations)
+    context.progress(0.8)
     return Result(
         _parameters(request.levels, fitted),
-        diagnostics,
+        diagnostics(len(portfolio.values), fitted.maximum, fitted.iterations, fitted.converged),
         [*portfolio.experience.notices, *fitted.notices],
         {"nodes": _nodes(request.levels, columns, tree, fitted.rating, portfolio)},
         {"error": fitted.rating.collective_error},
@@ -48,6 +54,18 @@ def _parameters(levels: Sequence[str], fitted: hierarchy.Estimate) -> Hierarchic
         within_variance=fitted.within,
         between_variances=between,
         raw_between_variances=between | negative if negative else None,
+        standard_errors=_standard_errors(levels, fitted),
+    )
+
+
+def _standard_errors(levels: Sequence[str], fitted: hierarchy.Estimate) -> HierarchicalErrors | None:
+    if fitted.maximum is None:
+        return None
+    errors = fitted.maximum.standard_errors()
+    return HierarchicalErrors(
+        collective_mean=error_of_mean(fitted.rating.collective_error),
+        within_variance=errors.within,
+        between_variances=dict(zip(levels, errors.variances.tolist(), strict=True)),
     )
 
 

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.kinds.rating import KnownStructure, RatedNode, RatedQuote, RatingRequest, Variance
+from app.kinds.rating import KnownStructure, RatedNode, RatedQuote, RatingRequest, StructureErrors, Variance
 from app.kinds.requests import Column
 from app.kinds.results import Reply
 from app.problems import listed
@@ -25,7 +25,7 @@ class HierarchicalRequest(RatingRequest):
         max_length=MOST_LEVELS,
         description="The columns of the hierarchy, top first. A label need only be unique within its parent.",
     )
-    method: Literal["ohlsson", "buhlmann-gisler", "iterative"] = Field(
+    method: Literal["ohlsson", "buhlmann-gisler", "iterative", "ml", "reml"] = Field(
         "ohlsson",
         description="How the variances are estimated: Ohlsson's unbiased estimators, Bühlmann and Gisler's average "
         "over parents, the iterative pseudo-estimators, or (restricted) maximum likelihood.",
@@ -43,6 +43,10 @@ class HierarchicalRequest(RatingRequest):
         return self
 
 
+class HierarchicalErrors(StructureErrors):
+    between_variances: dict[str, float | None]
+
+
 class HierarchicalParameters(Reply):
     collective_mean: float = Field(description="μ, the premium of a risk that belongs to no known node.")
     within_variance: float = Field(description="σ², the variance of a row of weight 1 around its entity's true mean.")
@@ -50,6 +54,7 @@ class HierarchicalParameters(Reply):
     raw_between_variances: dict[str, float] | None = Field(
         description="The moment estimates as computed, if any of them was negative and is now 0."
     )
+    standard_errors: HierarchicalErrors | None = Field(description="Of the parameters, with `ml` and `reml`.")
 
 
 class HierarchicalNode(RatedNode):

@@ -1,0 +1,81 @@
+"""Bühlmann–Straub credibility: one premium for each entity."""
+
+import numpy as np
+
+from app.examples import example_columns
+from app.kinds.buhlmann_straub.fitting import estimate
+from app.kinds.buhlmann_straub.quotes import quoter
+from app.kinds.buhlmann_straub.schema import BuhlmannStraubEntity, BuhlmannStraubParameters, BuhlmannStraubRequest
+from app.kinds.kind import Example, Kind
+from app.kinds.rating import RatedQuote
+from app.kinds.results import LikelihoodDiagnostics, Result
+from app.tabular.building import column_array
+
+_ESTIMATORS = {
+    "unbiased": "the unbiased moment estimators, eqs. 2.15 and 3.1 of Ohlsson (2005)",
+    "iterative": "the iterative pseudo-estimator, eq. 2.16 of Ohlsson (2005)",
+    "poisson": "the moment estimators for claim counts, whose within variance is their mean",
+    "ml": "maximum likelihood under normal theory",
+    "reml": "restricted maximum likelihood under normal theory",
+}
+
+
+def examples() -> list[Example]:
+    fields = {"entity": "state", "period": "quarter", "value": "severity", "weight": "claims"}
+    request = {**fields, "data": example_columns("hachemeister")}
+    later = [{"state": 1, "quarter": 13}, {"state": 1, "quarter": 16}]
+    return [
+        Example("Hachemeister's five states", request, [{"state": 1}, {"state": "new"}]),
+        Example("The same, with old quarters counting for less", {"decay": "estimate", **request}, later),
+    ]
+
+
+def reference(request: BuhlmannStraubRequest) -> str:
+    sentences = [f"Bühlmann–Straub credibility. The variances come from {_ESTIMATORS[request.method]}."]
+    if request.decay is not None:
+        sentences.append("Each entity's level follows an AR(1), as in evolutionary credibility (Gerber and Jones).")
+    if request.large_losses is not None:
+        sentences.append("Ratios are capped, and the excess is spread over the portfolio (Gisler and Reinhard).")
+    if request.expected is not None:
+        sentences.append("Credibility is given to actual over expected losses.")
+    return " ".join(sentences)
+
+
+def finding(request: BuhlmannStraubRequest, result: Result[BuhlmannStraubParameters]) -> str:
+    parameters, credibility = result.parameters, column_array(result.tables["entities"], "credibility")
+    subject = "premium" if request.expected is None else "modifier"
+    sentences = [f"The collective {subject} is {parameters.collective_mean:,.6g}."]
+    if parameters.between_variance == 0:
+        sentences.append("The entities differ no more than chance explains, so all of them get it.")
+    else:
+        low, middle, high = np.quantile(credibility, [0, 0.5, 1])
+        sentences.append(f"Own experience counts for {low:.0%} to {high:.0%}, and for {middle:.0%} at the median.")
+        if parameters.decay is None:
+            unit = "a weight" if request.expected is None else "a weight (scaled by the manual rate)"
+            sentences.append(f"It takes {unit} of {parameters.credibility_constant or 0:,.4g} to earn 50%.")
+        else:
+            sentences.append(f"An entity keeps {parameters.decay:.0%} of its difference from one period to the next.")
+    if parameters.large_loss_cap is not None:
+        load, cap = parameters.large_loss_load, parameters.large_loss_cap
+        sentences.append(f"Every {subject} holds {load:,.4g} for what exceeds the cap of {cap:,.6g}.")
+    return " ".join(sentences)
+
+
+KIND = Kind(
+    name="buhlmann-straub",
+    summary="Experience rating: one premium for each entity",
+    description="Blends each entity's own mean with the portfolio's, by how much weight stands behind it. It can "
+    "modify manual rates (`expected`), let old periods count for less (`decay`) and cap large losses (`large_losses`). "
+    "A new entity is quoted at the collective premium.",
+    task="Experience rating",
+    request=BuhlmannStraubRequest,
+    parameters=BuhlmannStraubParameters,
+    diagnostics=LikelihoodDiagnostics,
+    tables={"entities": BuhlmannStraubEntity},
+    estimate=estimate,
+    examples=examples,
+    reference=reference,
+    finding=finding,
+    quote=RatedQuote,
+    quoter=quoter,
+)

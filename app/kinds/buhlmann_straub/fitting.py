@@ -1,0 +1,134 @@
+"""Columns into the arrays of the estimators, and their estimate into a result."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+from app.estimators.arrays import Vector
+from app.estimators.classical import drift_fitting, hierarchy
+from app.estimators.classical.large_losses import Capping, best_cap, cap_values
+from app.estimators.classical.tree import nest
+from app.estimators.groups import Groups
+from app.kinds.buhlmann_straub.schema import (
+    BuhlmannStraubErrors,
+    BuhlmannStraubKnown,
+    BuhlmannStraubParameters,
+    BuhlmannStraubRequest,
+)
+from app.kinds.kind import Context
+from app.kinds.rating import Portfolio, Volumes, diagnostics, error_of_mean, node_columns, read_portfolio
+from app.kinds.results import Result
+from app.problems import InputError, Notice
+from app.tabular.building import build_table
+from app.tabular.periods import read_periods
+
+
+def estimate(request: BuhlmannStraubRequest, context: Context) -> Result[BuhlmannStraubParameters]:
+    portfolio = read_portfolio(request, context)
+    experience, known = portfolio.experience, _known(request)
+    labels = experience.table.labels(request.entity, "entity")
+    entities = Groups(labels.codes, labels.count)
+    if request.method == "poisson":
+        _require_counts(request, portfolio)
+    capping = _capping(request, portfolio, entities, known)
+    context.progress(0.2)
+
+    state: dict[str, Any] = {}
+    tables, decay, next_period = {}, None, None
+    if request.decay is None:
+        fitted = hierarchy.fit(
+            nest([entities]), capping.values, portfolio.weights, request.method, known, [request.entity]
+        )
+    else:
+        periods = read_periods(experience.table, str(request.period), "period")
+        given = None if request.decay == "estimate" else request.decay
+        fitted, levels = drift_fitting.fit(
+            entities, periods.positions, capping.values, portfolio.weights, given, request.method, known, request.entity
+        )
+        state = {"axis": asdict(periods.axis), "next": int(periods.distinct[-1]) + 1}
+        decay, next_period = levels.decay, periods.axis.label(state["next"])
+        tables["_levels"] = build_table(periods=levels.periods, credibility=levels.credibility, errors=levels.errors)
+    context.progress(0.8)
+
+    rated, actual = fitted.rating.levels[0], None
+    if request.decay is not None or request.large_losses is not None:
+        actual = entities.weighted_means(experience.values, experience.weights)[1]
+    volumes = Volumes(rated.evidence.weights, None)
+    if portfolio.manual is not None:
+        volumes = Volumes(experience.weights, portfolio.manual).pooled(entities)
+    columns = node_columns(replace(rated, errors=rated.errors + capping.error), volumes)
+    parameters = BuhlmannStraubParameters(
+        collective_mean=fitted.rating.collective,
+        within_variance=fitted.within,
+        between_variance=fitted.between[0],
+        raw_between_variance=fitted.raw_between[0],
+        credibility_constant=fitted.within / fitted.between[0] if fitted.between[0] else None,
+        decay=decay,
+        next_period=next_period,
+        large_loss_cap=capping.cap,
+        large_loss_load=None if request.large_losses is None else capping.load,
+        standard_errors=_standard_errors(fitted, capping),
+    )
+    return Result(
+        parameters,
+        diagnostics(len(portfolio.values), fitted.maximum, fitted.iterations, fitted.converged),
+        [*experience.notices, *_capping_notices(request, capping), *fitted.notices],
+        {"entities": build_table(entity=labels.names, **columns, actual=actual), **tables},
+        {"error": fitted.rating.collective_error, "excess_error": capping.error, **state},
+    )
+
+
+def _known(request: BuhlmannStraubRequest) -> hierarchy.Known:
+    given = request.known or BuhlmannStraubKnown()
+    between = {} if given.between_variance is None else {0: given.between_variance}
+    return hierarchy.Known(given.collective_mean, given.within_variance, between)
+
+
+def _require_counts(request: BuhlmannStraubRequest, portfolio: Portfolio) -> None:
+    experience, cure = portfolio.experience, "The method `poisson` is for claim counts. Use `unbiased` for amounts."
+    if experience.values.min() < 0:
+        field, column = ("total", request.total) if request.total else ("value", request.value)
+        raise experience.table.error((experience.values < 0).argmax(), str(column), field, "a negative value", cure)
+    if request.known and (request.known.collective_mean or 0) < 0:
+        raise InputError(f"`known.collective_mean` is negative. {cure}", field="known.collective_mean")
+    if request.expected is not None and request.variance_power != 1:
+        raise InputError("Claim counts have a `variance_power` of 1. Leave it out for `poisson`.", field="method")
+
+
+def _capping(request: BuhlmannStraubRequest, portfolio: Portfolio, entities: Groups, known: hierarchy.Known) -> Capping:
+    values, weights, cap = portfolio.values, portfolio.weights, request.large_losses
+    if cap == "estimate":
+        cap = best_cap(entities, values, weights, request.method, known)
+    elif cap is not None and cap <= values.min() < values.max():
+        scale = "ratios per unit of weight" if portfolio.manual is None else "actual over expected"
+        raise InputError(
+            f"A cap of {cap:g} leaves no experience: it applies to {scale}, which run from {values.min():g} to "
+            f"{values.max():g}. Give a higher one.",
+            field="large_losses",
+        )
+    volumes: Vector = weights if portfolio.manual is None else portfolio.experience.weights * portfolio.manual
+    return cap_values(entities, values, weights, volumes, cap)
+
+
+def _capping_notices(request: BuhlmannStraubRequest, capping: Capping) -> list[Notice]:
+    if request.large_losses is None:
+        return []
+    if capping.cap is None:
+        return [Notice("nothing_capped", "No cap would make the premiums more accurate, so none is applied.")]
+    if capping.rows == 0:
+        message = f"No ratio exceeds the cap of {capping.cap:g}. It applies per unit of weight, and not to amounts."
+        return [Notice("nothing_capped", message)]
+    rows = "1 row was" if capping.rows == 1 else f"{capping.rows:,} rows were"
+    message = f"{rows} capped at {capping.cap:.6g}. The excess adds {capping.load:.6g} to every entity."
+    return [Notice("losses_capped", message)]
+
+
+def _standard_errors(fitted: hierarchy.Estimate, capping: Capping) -> BuhlmannStraubErrors | None:
+    if fitted.maximum is None:
+        return None
+    errors, variance = fitted.maximum.standard_errors(), fitted.rating.collective_error
+    return BuhlmannStraubErrors(
+        collective_mean=error_of_mean(variance and variance + capping.load_error),
+        within_variance=errors.within,
+        between_variance=errors.variances[0],
+        decay=errors.shape[0] if len(errors.shape) else None,
+    )

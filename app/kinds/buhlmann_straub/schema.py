@@ -1,0 +1,99 @@
+"""The request and the result of a Bühlmann–Straub fit."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
+
+from app.kinds.rating import KnownStructure, RatedNode, RatingRequest, StructureErrors, Variance
+from app.kinds.requests import Column
+from app.kinds.results import Reply
+
+_NUMBER_OR_ESTIMATE = {"decay": "a number above 0 and at most 1", "large_losses": "the cap as a number"}
+
+
+class BuhlmannStraubKnown(KnownStructure):
+    between_variance: Variance | None = Field(None, description="The variance of the entities' true means, a.")
+
+
+class BuhlmannStraubRequest(RatingRequest):
+    entity: Column = Field(description="The column that identifies each risk.")
+    method: Literal["unbiased", "iterative", "ml", "reml", "poisson"] = Field(
+        "unbiased",
+        description="How the variances are estimated: the unbiased moment estimators, the iterative pseudo-estimator, "
+        "(restricted) maximum likelihood, or for claim counts `poisson`, which takes the mean as the within variance "
+        "and so needs only one period. With an estimated `decay` the default is `reml`.",
+    )
+    known: BuhlmannStraubKnown | None = Field(None, description="Parameters to use as given, and not estimate.")
+    decay: Annotated[float, Field(gt=0, le=1, strict=True)] | Literal["estimate"] | None = Field(
+        None,
+        description="For risks that drift: the correlation of an entity's true level from one period to the next, or "
+        "`estimate`. Old periods then count for less, and premiums are for the next period. Needs `period`.",
+    )
+    large_losses: Annotated[float, Field(ge=-1e100, le=1e100, strict=True)] | Literal["estimate"] | None = Field(
+        None,
+        description="A cap on each row's ratio (with `expected`, on actual over expected), or `estimate`. What exceeds "
+        "it is spread over all entities, so that the portfolio's total is kept.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _likelihood_estimates_decay(cls, fields: Any) -> Any:
+        if isinstance(fields, Mapping) and fields.get("decay") == "estimate":
+            return {"method": "reml", **fields}
+        return fields
+
+    @field_validator(*_NUMBER_OR_ESTIMATE, mode="wrap")
+    @classmethod
+    def _one_complaint(cls, value: Any, handler: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+        try:
+            return handler(value)
+        except ValidationError:
+            raise ValueError(f'Give {_NUMBER_OR_ESTIMATE[str(info.field_name)]}, or "estimate".') from None
+
+    @model_validator(mode="after")
+    def _decay_suits(self) -> Self:
+        if self.decay is not None and self.period is None:
+            raise ValueError("`decay` needs `period`, the column that orders the rows in time.")
+        if self.decay == "estimate" and self.method not in ("ml", "reml"):
+            raise ValueError("`decay` is estimated by likelihood. Use the method `reml` or `ml`, or give the decay.")
+        if self.decay is not None and self.method == "iterative":
+            raise ValueError("The method `iterative` does not allow for `decay`. Use `unbiased` or `reml`.")
+        return self
+
+
+class BuhlmannStraubErrors(StructureErrors):
+    between_variance: float | None
+    decay: float | None
+
+
+class BuhlmannStraubParameters(Reply):
+    collective_mean: float = Field(description="μ, the premium of a risk with no experience.")
+    within_variance: float = Field(description="σ², the variance of a row of weight 1 around its entity's true mean.")
+    between_variance: float = Field(description="a, the variance of the entities' true means.")
+    raw_between_variance: float | None = Field(description="The moment estimate, if it was negative and is now 0.")
+    credibility_constant: float | None = Field(
+        description="k = σ²/a: without decay, the weight that earns a credibility of one half. Null if a is 0."
+    )
+    decay: float | None = Field(description="With `decay`: the correlation of a level from one period to the next.")
+    next_period: str | None = Field(description="With `decay`: the period that the table's premiums are for.")
+    large_loss_cap: float | None = Field(description="With `large_losses`: the cap. Null if none would help.")
+    large_loss_load: float | None = Field(description="The excess per unit of weight, which is in every premium.")
+    standard_errors: BuhlmannStraubErrors | None = Field(description="Of the parameters, with `ml` and `reml`.")
+
+
+class _Named(Reply):
+    entity: str
+
+
+class BuhlmannStraubEntity(RatedNode, _Named):
+    actual: float | None = Field(
+        None, description="With `decay` or `large_losses`: its plain weighted mean, from which `mean` then differs."
+    )

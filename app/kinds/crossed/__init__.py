@@ -1,0 +1,63 @@
+"""Crossed classification: a premium for every cell of two rating factors."""
+
+from typing import Any
+
+from app.examples import example_columns
+from app.kinds.crossed.fitting import estimate
+from app.kinds.crossed.quotes import quoter
+from app.kinds.crossed.schema import CrossedCell, CrossedEffect, CrossedParameters, CrossedQuote, CrossedRequest
+from app.kinds.kind import Example, Kind
+from app.kinds.results import LikelihoodDiagnostics, Result
+from app.problems import quoted
+
+_ESTIMATORS = {
+    "dannenburg": "Dannenburg's moment equations",
+    "ml": "maximum likelihood under normal theory",
+    "reml": "restricted maximum likelihood under normal theory",
+}
+
+
+def examples() -> list[Example]:
+    request = {"factors": ["state", "quarter"], "value": "severity", "weight": "claims", "interaction": False}
+    rows: list[dict[str, Any]] = [{"state": 1, "quarter": 12}, {"state": "new", "quarter": 12}]
+    return [Example("Hachemeister's states by quarter", {**request, "data": example_columns("hachemeister")}, rows)]
+
+
+def reference(request: CrossedRequest) -> str:
+    effects = "an effect for each factor" + (" and one for the cell" if request.interaction else "")
+    return (
+        f"The crossed classification model of Dannenburg, Kaas and Goovaerts (1996), with {effects} and "
+        f"{request.errors.label} errors. The variances come from {_ESTIMATORS[request.method]}."
+    )
+
+
+def finding(request: CrossedRequest, result: Result[CrossedParameters]) -> str:
+    parameters = result.parameters
+    variances = {quoted(factor): variance for factor, variance in parameters.factor_variances.items()}
+    if request.interaction:
+        variances["their interaction"] = parameters.interaction_variance
+    opening = f"The collective premium is {parameters.collective_mean:,.6g}."
+    if (total := sum(variances.values())) == 0:
+        return f"{opening} The cells differ no more than chance explains, so all of them get it."
+    shares = ", ".join(f"{source} {variance / total:.0%}" for source, variance in variances.items())
+    return f"{opening} The real differences between cells arise from: {shares}."
+
+
+KIND = Kind(
+    name="crossed",
+    summary="Experience rating by two factors at once, such as region and use",
+    description="Rates every cell of a two-way table. A cell's own experience is blended with the collective mean "
+    "plus an effect for each of its two levels, so that a small or empty cell borrows from its row and its column.",
+    task="Experience rating",
+    request=CrossedRequest,
+    parameters=CrossedParameters,
+    diagnostics=LikelihoodDiagnostics,
+    tables={"effects": CrossedEffect, "cells": CrossedCell},
+    estimate=estimate,
+    examples=examples,
+    reference=reference,
+    finding=finding,
+    quote=CrossedQuote,
+    quoter=quoter,
+    is_slow=lambda request: request.errors.correlated,
+)

@@ -1,0 +1,57 @@
+"""Quotes for any pair of levels: a listed cell's premium, or the collective mean plus the known effects."""
+
+import numpy as np
+import pyarrow.compute as pc
+
+from app.estimators.crossed.rating import Additive
+from app.kinds.crossed.schema import CrossedParameters, CrossedRequest
+from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
+from app.kinds.rating import modelled, quote_columns, quote_matrix
+from app.kinds.results import Result
+from app.tabular.building import column_array
+
+
+def quoter(request: CrossedRequest, result: Result[CrossedParameters]) -> Quoter:
+    cells, parameters, names = result.tables["cells"], result.parameters, request.factors
+    levels = [result.tables["effects"].filter(pc.field("factor") == name) for name in names]
+    codes = [{level: code for code, level in enumerate(table.column("level").to_pylist())} for table in levels]
+    effects = [[*table.column("effect").to_pylist(), None] for table in levels]
+    first, second = (
+        pc.index_in(pc.list_element(cells.column("path"), factor), table.column("level")).to_numpy().astype(np.intp)
+        for factor, table in enumerate(levels)
+    )
+    width = len(codes[1]) + 1
+    position_of = dict(zip((first * width + second).tolist(), range(len(first)), strict=True)).get
+    priors = parameters.collective_mean + column_array(levels[0], "effect")[first]
+    priors += column_array(levels[1], "effect")[second]
+    matrix = quote_matrix(*modelled(cells), priors, column_array(cells, "credibility"))
+    seen, additive = [*(column_array(cells, "weight") > 0).tolist(), False], _additive(result)
+
+    def quote(rows: QuoteRows) -> QuoteColumns:
+        wanted = (
+            [known.get(label, len(known)) for label in rows.labels(name)]
+            for known, name in zip(codes, names, strict=True)
+        )
+        pairs = list(zip(*wanted, strict=True))
+        found = [position_of(i * width + j, -1) for i, j in pairs]
+        numbers = matrix.take(found, 0)
+        if unlisted := [index for index, position in enumerate(found) if position < 0]:
+            premiums, errors = additive.predict(*np.array([pairs[index] for index in unlisted]).T)
+            errors, none = errors + parameters.interaction_variance, np.zeros(len(unlisted))
+            numbers[unlisted] = quote_matrix(premiums, errors, none + np.nan, premiums, none)
+        columns = quote_columns(numbers, rows, None)
+        columns["known_entity"] = [seen[position] for position in found]
+        columns["effects"] = [{names[0]: effects[0][i], names[1]: effects[1][j]} for i, j in pairs]
+        return columns
+
+    return quote
+
+
+def _additive(result: Result[CrossedParameters]) -> Additive:
+    rows, columns, shares = (result.tables[name] for name in ("_rows", "_columns", "_shares"))
+    return Additive(
+        result.state["row_factor"],
+        *(column_array(rows, name) for name in ("effects", "credibility", "errors")),
+        *(column_array(columns, name) for name in ("premiums", "covariance")),
+        *(column_array(shares, name) for name in ("rows", "columns", "shares")),
+    )
