@@ -73,6 +73,11 @@ class TooLargeError(ProblemError):
         super().__init__(413, "too_large", f"{what} is over the limit of {limit:,}. {cure}")
 
 
+def internal_error(reference: str) -> ProblemError:
+    detail = f"Credence failed through a fault of its own. Its log has the place, under {reference}."
+    return ProblemError(500, "internal_error", detail)
+
+
 def quoted(text: object, longest: int = 80) -> str:
     """Return a user's text in quotes, cut short enough for a message."""
     shown = str(text)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from app.problems import InputError
 from app.tabular.reading import read_inline
 from app.tabular.table import Table
 
+SHOWN_ROWS = 100
 RequestT = TypeVar("RequestT", bound=FitRequest)
 ParametersT = TypeVar("ParametersT", bound=Reply)
 ReplyT = TypeVar("ReplyT", bound=Reply)
@@ -104,6 +105,10 @@ class Fit:
     request: FitRequest
     result: Result[Any]
 
+    @property
+    def table_names(self) -> list[str]:
+        return [*(name for name in self.result.tables if not name.startswith("_")), *self.kind.derived_tables]
+
     def quoter(self) -> Quoter:
         if self.kind.quoter is None:
             raise InputError(f"A {self.kind.name} fit has no quotes. Read its tables instead.", code="no_quotes")
@@ -111,6 +116,18 @@ class Fit:
 
     def quote(self, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
         return quote_records(self.quoter(), rows)
+
+    def summary(self, rows: int | None = SHOWN_ROWS) -> dict[str, Any]:
+        """Return the result as replies show it, with the first `rows` of each table, or all of them for None."""
+        result = self.result
+        shown = {name: table for name, table in result.tables.items() if not name.startswith("_")}
+        tables = {name: {"rows": len(table), "items": table[:rows].to_pylist()} for name, table in shown.items()}
+        return {
+            "parameters": result.parameters.model_dump(mode="json"),
+            "diagnostics": result.diagnostics.model_dump(mode="json"),
+            "warnings": [asdict(notice) for notice in result.warnings],
+            "tables": tables | {name: {"rows": None, "items": []} for name in self.kind.derived_tables},
+        }
 
 
 def _not_finite(what: str) -> InputError:

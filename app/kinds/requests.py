@@ -47,6 +47,11 @@ class FitRequest(Strict):
         """Return the ids of the stored fits that this fit reads."""
         return []
 
+    def settings(self) -> dict[str, Any]:
+        """Return the request as JSON with every default, and without the main table or any inline data."""
+        tables: dict[str, Any] = {field: {"data"} for field in self.sources() if field}
+        return self.model_dump(mode="json", exclude={"data": True, "dataset": True, **tables})
+
     @model_validator(mode="after")
     def _sources_are_given(self) -> Self:
         for field, source in self.sources().items():

@@ -14,7 +14,8 @@ from app.problems import Notice
 class Reply(BaseModel):
     """A typed part of a result. A number that can be undefined is `float | None`, and NaN is stored as null."""
 
-    model_config = ConfigDict(extra="forbid")
+    # Later versions may add fields, so the schema must not tell clients to refuse them.
+    model_config = ConfigDict(extra="forbid", json_schema_extra=lambda schema: schema.pop("additionalProperties", None))
 
 
 class Diagnostics(Reply):

@@ -1,0 +1,1 @@
+"""SQLAlchemy tables and queries: datasets, fits, published models and keys."""

@@ -1,0 +1,69 @@
+"""Stored tables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from app.store import rows
+from app.store.database import lock, now
+from app.store.rows import Record
+from app.store.schema import FORMAT_VERSION, dataset_chunks, datasets, fit_datasets
+
+_SHOWN = [column for column in datasets.c if column.name not in ("workspace", "format_version")]
+
+
+@dataclass(frozen=True)
+class NewDataset:
+    name: str | None
+    sha256: str
+    inline: bool  # sent inside a request for a fit, and deleted with the last fit that uses it
+    rows: int
+    columns: list[dict[str, str]]
+    preview: list[dict[str, Any]]
+    warnings: list[dict[str, str]]
+    parquet: bytes
+
+
+def add(connection: sa.Connection, workspace: str, dataset: NewDataset) -> str:
+    identifier = rows.new_id()
+    fields = {name: value for name, value in vars(dataset).items() if name != "parquet"}
+    connection.execute(
+        datasets.insert().values(
+            id=identifier, workspace=workspace, created_at=now(connection), format_version=FORMAT_VERSION, **fields
+        )
+    )
+    rows.write_content(connection, dataset_chunks, identifier, "", dataset.parquet)
+    return identifier
+
+
+def get(connection: sa.Connection, workspace: str, identifier: str) -> Record:
+    return rows.find(connection, datasets, sa.select(*_SHOWN).where(datasets.c.workspace == workspace), identifier)
+
+
+def page(connection: sa.Connection, workspace: str, limit: int, cursor: str | None) -> Record:
+    query = sa.select(*_SHOWN).where(datasets.c.workspace == workspace)
+    return rows.page_by_age(connection, datasets, query, limit, cursor)
+
+
+def parquet(connection: sa.Connection, workspace: str, identifier: str) -> bytes:
+    contents = rows.read_contents(connection, dataset_chunks, get(connection, workspace, identifier)["id"])
+    if not contents:
+        raise rows.not_found("dataset", identifier)
+    return contents[""]
+
+
+def delete(connection: sa.Connection, workspace: str, identifier: str) -> None:
+    rows.refuse_latest(identifier)
+    lock(connection, workspace)
+    get(connection, workspace, identifier)
+    users = connection.scalars(
+        sa.select(fit_datasets.c.fit_id).where(fit_datasets.c.dataset_id == identifier).limit(10)
+    )
+    if fits := users.all():
+        raise rows.conflict("dataset_in_use", "Fits use this dataset. Delete them first.", fits)
+    connection.execute(datasets.delete().where(datasets.c.id == identifier))
+
+
+def is_unused() -> sa.ColumnElement[bool]:
+    return ~sa.exists().where(fit_datasets.c.dataset_id == datasets.c.id)

@@ -1,0 +1,55 @@
+"""API keys. A key is 256 random bits, so a plain hash of it cannot be searched."""
+
+import hashlib
+import secrets
+from typing import Literal
+
+import sqlalchemy as sa
+
+from app.problems import InputError
+from app.store import rows
+from app.store.database import now
+from app.store.rows import Record
+from app.store.schema import api_keys
+
+Role = Literal["quote", "analyst", "admin"]
+_SHOWN = [column for column in api_keys.c if column.name != "sha256"]
+
+
+def digest(key: str) -> str:
+    return hashlib.sha256(key.encode()).hexdigest()
+
+
+def create(connection: sa.Connection, workspace: str, role: Role, name: str | None) -> Record:
+    """Return the new key's record, with the only copy of the key itself as `key`."""
+    if not (workspace.strip() == workspace != "" and len(workspace) <= 100 and workspace.isprintable()):
+        raise InputError("A workspace's name is 1 to 100 printable characters, with no space at either end.")
+    identifier = secrets.token_hex(6)
+    key = f"crd_{identifier}_{secrets.token_hex(32)}"
+    record = {"id": identifier, "workspace": workspace, "role": role, "name": name, "created_at": now(connection)}
+    connection.execute(api_keys.insert().values(**record, sha256=digest(key)))
+    return {**record, "revoked_at": None, "key": key}
+
+
+def any_exists(connection: sa.Connection) -> bool:
+    """Revoked keys count, so that revoking the last one does not open the service."""
+    return connection.scalar(sa.select(api_keys.c.id).limit(1)) is not None
+
+
+def find_active(connection: sa.Connection, sha256: str) -> Record | None:
+    query = sa.select(*_SHOWN).where(api_keys.c.sha256 == sha256, api_keys.c.revoked_at.is_(None))
+    return next(iter(rows.records(connection, query)), None)
+
+
+def of_workspace(connection: sa.Connection, workspace: str | None) -> list[Record]:
+    """Return a workspace's keys, or for None everyone's."""
+    query = sa.select(*_SHOWN).order_by(api_keys.c.created_at)
+    return rows.records(connection, query if workspace is None else query.where(api_keys.c.workspace == workspace))
+
+
+def revoke(connection: sa.Connection, workspace: str | None, id_or_key: str) -> None:
+    identifier = id_or_key.removeprefix("crd_").partition("_")[0]
+    if not any(key["id"] == identifier for key in of_workspace(connection, workspace)):
+        raise rows.not_found("key", identifier)
+    active = sa.and_(api_keys.c.id == identifier, api_keys.c.revoked_at.is_(None))
+    connection.execute(api_keys.update().where(active).values(revoked_at=now(connection)))
