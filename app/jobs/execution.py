@@ -1,0 +1,88 @@
+"""What happens inside a fit's process: load, estimate, and store the outcome once."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import sqlalchemy as sa
+
+from app.jobs.packing import pack_result, stored_context, unpack_request
+from app.jobs.submission import new_fit
+from app.kinds.kind import Fit
+from app.kinds.registry import get_kind
+from app.logs import describe, log
+from app.problems import Notice, ProblemError, internal_error
+from app.settings import Settings
+from app.store import claims, datasets, fits
+from app.store.claims import Claim
+from app.store.database import Database, UnavailableError
+
+_PATIENCE_SECONDS = 120
+
+
+def execute(database: Database, settings: Settings, claim: Claim, progress: Callable[[float], None]) -> None:
+    """Run a fit to `succeeded` or `failed`. If the database stays away, raise `UnavailableError` and store nothing."""
+    try:
+        fit, by = _estimate(database, settings, claim, progress)
+        _persist(database, lambda connection: _store(connection, claim, fit, by))
+    except UnavailableError:
+        raise
+    except Exception as error:
+        problem = _as_problem(error, settings, claim).as_dict()
+        _persist(database, lambda connection: claims.fail(connection, claim, problem))
+
+
+def out_of_memory(settings: Settings) -> ProblemError:
+    detail = (
+        f"The fit needed more memory than its cap of {settings.fit_memory_bytes / 2**20:,.0f} MiB. "
+        "Fit a smaller model or fewer rows, or raise CREDENCE_FIT_MEMORY_BYTES."
+    )
+    return ProblemError(422, "memory_limit", detail)
+
+
+def _estimate(
+    database: Database, settings: Settings, claim: Claim, progress: Callable[[float], None]
+) -> tuple[Fit, str]:
+    with database.read() as connection:
+        record = fits.get(connection, claim.workspace, claim.fit_id)
+        request = unpack_request(record)
+        tables = [datasets.get(connection, claim.workspace, str(s.dataset)) for s in request.sources().values()]
+    context = stored_context(
+        database, claim.workspace, progress=progress, limits=settings.limits, processes=settings.fit_processes
+    )
+    fit = get_kind(record["kind"]).run(request, context)
+    # What was inferred about a file belongs with every number that comes from it.
+    inferred = [Notice(**notice) for table in tables for notice in table["warnings"]]
+    return replace(fit, result=replace(fit.result, warnings=[*inferred, *fit.result.warnings])), record["created_by"]
+
+
+def _store(connection: sa.Connection, claim: Claim, fit: Fit, by: str) -> None:
+    if not claims.succeed(connection, claim, *pack_result(fit)):
+        return
+    for companion in fit.result.companions:
+        fits.add(connection, claim.workspace, new_fit(companion.id, companion.kind, companion.request, by))
+        if taken := claims.take(connection, companion.id, claim.token):
+            _store(connection, taken, Fit(get_kind(companion.kind), companion.request, companion.result), by)
+
+
+def _persist(database: Database, write: Callable[[sa.Connection], object]) -> None:
+    """Outwait a short loss of the database, which is cheaper than fitting again."""
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while True:
+        try:
+            with database.write() as connection:
+                write(connection)
+            return
+        except UnavailableError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(1)
+
+
+def _as_problem(error: Exception, settings: Settings, claim: Claim) -> ProblemError:
+    if isinstance(error, ProblemError):
+        return error
+    if isinstance(error, MemoryError):
+        return out_of_memory(settings)
+    log("error", "fit_error", fit=claim.fit_id, **describe(error))
+    return internal_error(claim.fit_id)

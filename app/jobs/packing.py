@@ -1,0 +1,105 @@
+"""Tables, requests and results to and from their stored form: JSON and Parquet, never pickles."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import sqlalchemy as sa
+from pydantic_core import from_json, to_json
+
+from app.kinds.kind import Context, Fit
+from app.kinds.registry import get_kind
+from app.kinds.requests import FitRequest
+from app.kinds.results import Result
+from app.problems import Notice
+from app.store import datasets, fits
+from app.store.database import Database
+from app.store.datasets import NewDataset
+from app.store.rows import Record
+from app.tabular.reading import Reading
+from app.tabular.table import Table
+
+_PREVIEW_ROWS = 10
+_STATE = ""  # the name under which a result's state is stored beside its tables
+_TYPE_NAMES = {"int64": "integer", "double": "number", "bool": "boolean", "date32[day]": "date"}
+
+
+def _to_parquet(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    # Dictionaries and statistics triple the time to write, and nothing here filters by them.
+    pq.write_table(table, sink, compression="lz4", use_dictionary=False, write_statistics=False)
+    content: bytes = sink.getvalue().to_pybytes()
+    return content
+
+
+def pack_dataset(reading: Reading, sent: bytes, name: str | None = None, *, inline: bool = False) -> NewDataset:
+    table = reading.table
+    return NewDataset(
+        name=name,
+        sha256=hashlib.sha256(sent).hexdigest(),
+        inline=inline,
+        rows=table.num_rows,
+        columns=[{"name": field.name, "type": _TYPE_NAMES.get(str(field.type), "text")} for field in table.schema],
+        preview=table.slice(0, _PREVIEW_ROWS).to_pylist(),
+        warnings=[asdict(notice) for notice in reading.notices],
+        parquet=_to_parquet(table),
+    )
+
+
+def unpack_dataset(parquet: bytes) -> Table:
+    """Return a table that decodes only the columns that are asked for."""
+    file = pq.ParquetFile(pa.BufferReader(parquet))
+    names: list[str] = file.schema_arrow.names
+
+    def load(name: str) -> pa.ChunkedArray:
+        # By position, because Parquet would read a dot in a name as a path.
+        return file.reader.read_column(names.index(name))
+
+    return Table(file.schema_arrow, load, file.metadata.num_rows)
+
+
+def pack_result(fit: Fit) -> tuple[Record, dict[str, bytes]]:
+    """Return the result that replies show, and the contents that quotes, tables and reports are made from."""
+    contents = {name: _to_parquet(table) for name, table in fit.result.tables.items()}
+    return fit.summary(), {**contents, _STATE: to_json(fit.result.state)}
+
+
+def unpack_request(record: Record) -> FitRequest:
+    model: type[FitRequest] = get_kind(record["kind"]).request
+    main_table = {"dataset": record["dataset"]} if "dataset" in model.model_fields else {}
+    return model.model_validate({**record["request"], **main_table})
+
+
+def _unpack_fit(record: Record, contents: Mapping[str, bytes]) -> Fit:
+    kind, shown = get_kind(record["kind"]), record["result"]
+    tables = {name: pq.ParquetFile(pa.BufferReader(file)).read() for name, file in contents.items() if name != _STATE}
+    result: Result[Any] = Result(
+        kind.parameters.model_validate(shown["parameters"]),
+        kind.diagnostics.model_validate(shown["diagnostics"]),
+        [Notice(**notice) for notice in shown["warnings"]],
+        {name: tables[name] for name in [*shown["tables"], *tables] if name in tables},
+        from_json(contents[_STATE]),
+    )
+    return Fit(kind, unpack_request(record), result)
+
+
+def load_fit(connection: sa.Connection, workspace: str, fit_id: str) -> Fit:
+    fit_id = fits.succeeded(connection, workspace, fit_id)["id"]
+    return _unpack_fit(fits.get(connection, workspace, fit_id), fits.contents(connection, fit_id))
+
+
+def stored_context(database: Database, workspace: str, **options: Any) -> Context:
+    """Return a context that reaches one workspace's datasets and fits."""
+
+    def load_dataset(identifier: str) -> Table:
+        with database.read() as connection:
+            return unpack_dataset(datasets.parquet(connection, workspace, identifier))
+
+    def load_stored_fit(identifier: str) -> Fit:
+        with database.read() as connection:
+            return load_fit(connection, workspace, identifier)
+
+    return Context(load_dataset, load_stored_fit, **options)

@@ -1,0 +1,51 @@
+"""A worker: it takes fits from the queue and recovers those of dead workers, in the API's process or in its own."""
+
+import contextlib
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+from app.jobs.processes import warm_up
+from app.jobs.queues import Queue, repeat
+from app.jobs.runner import Runner
+from app.settings import Settings
+from app.store.database import Database, UnavailableError
+
+SMALL_FIT_ROWS = 20_000
+
+
+class Worker:
+    def __init__(self, database: Database, queue: Queue, settings: Settings) -> None:
+        self._runner = Runner(database, queue, settings)
+        stop = self._runner.draining
+        self._threads = [
+            threading.Thread(target=queue.consume, args=(self._runner.run, settings.job_slots, stop)),
+            threading.Thread(target=repeat, args=(self._runner.recover, 2, stop)),
+        ]
+        self._express = ThreadPoolExecutor(2)
+
+    def start(self) -> None:
+        warm_up()
+        for thread in self._threads:
+            thread.start()
+
+    def run_at_once(self, fit_id: str) -> None:
+        """Run a small fit ahead of the queue. It stays queued too, in case this process dies first."""
+
+        def run() -> None:
+            if not self._runner.draining.is_set():
+                with contextlib.suppress(UnavailableError):
+                    self._runner.run(fit_id)
+
+        self._express.submit(run)
+
+    def drain(self) -> None:
+        """Take no more fits."""
+        self._runner.drain()
+
+    def stop(self) -> None:
+        """Take no more fits, and wait until the running ones have ended or been handed back."""
+        self._runner.drain()
+        self._express.shutdown(cancel_futures=True)
+        for thread in self._threads:
+            thread.join()
+        self._runner.close()
