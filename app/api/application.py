@@ -1,0 +1,86 @@
+"""The FastAPI application."""
+
+import asyncio
+import contextlib
+import gc
+import signal
+import threading
+from collections.abc import AsyncIterator
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi_offline import FastAPIOffline
+
+from app import __version__
+from app.api import openapi
+from app.api.access import Access
+from app.api.errors import handle_errors
+from app.api.gate import Gate
+from app.api.metrics import Metrics
+from app.api.routes import calculators, datasets, fits, fitting, home, keys, models, operations, quotes, results
+from app.api.service import Service
+from app.logs import configure_logs
+from app.settings import Settings
+
+# Routes are matched in this order, so quotes stand first.
+_ROUTERS = (
+    quotes.router,
+    datasets.router,
+    fitting.router,
+    fits.router,
+    results.router,
+    models.readers,
+    models.router,
+    calculators.router,
+    keys.router,
+    operations.router,
+    home.router,
+)
+
+
+def create_app(settings: Settings | None = None) -> FastAPI:
+    """Return the application, for a database that has been migrated."""
+    service = Service(settings or Settings())
+    configure_logs(service.settings.log_level)
+    app = FastAPIOffline(
+        title="Credence",
+        version=__version__,
+        description=openapi.INTRODUCTION,
+        openapi_tags=openapi.TAGS,
+        swagger_ui_parameters=openapi.SWAGGER_UI,
+        redoc_url=None,
+        separate_input_output_schemas=False,
+        lifespan=_lifespan,
+    )
+    app.router.routes[:0] = [route for router in _ROUTERS for route in router.routes]
+    app.state.service, app.state.access, app.state.metrics = service, Access(service), Metrics(service)
+    app.add_middleware(Gate, app.state.access, app.state.metrics)
+    handle_errors(app)
+    openapi.complete_schema(app)
+    return app
+
+
+@contextlib.asynccontextmanager
+async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    service: Service = app.state.service
+    if threading.current_thread() is threading.main_thread():
+        for stop in (signal.SIGINT, signal.SIGTERM):
+            _tell_service_of(stop, service)
+    if service.worker:
+        service.worker.start()
+    gc.freeze()  # Otherwise a full collection walks every module and schema, and stalls a quote for 100 ms.
+    try:
+        yield
+    finally:
+        await asyncio.to_thread(service.close)
+
+
+def _tell_service_of(stop: signal.Signals, service: Service) -> None:
+    """Uvicorn ends the lifespan only after the last request, and requests that wait for fits must hear sooner."""
+    if callable(uvicorns := signal.getsignal(stop)):
+
+        def handle(*arguments: Any) -> None:
+            service.begin_stopping()
+            uvicorns(*arguments)
+
+        signal.signal(stop, handle)

@@ -1,0 +1,80 @@
+"""What happens around every request: its id, the check of its source, its problem if it fails, its log and metrics."""
+
+import itertools
+import re
+import secrets
+import time
+
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from app.api.access import Access
+from app.api.metrics import Metrics
+from app.api.replies import error_reply
+from app.logs import describe, log
+from app.problems import ProblemError, internal_error
+
+HEADERS = "credence.headers"  # the scope's headers as a dictionary
+CALLER = "credence.caller"
+_REQUEST_ID = re.compile(rb"(?!.*crd_)[A-Za-z0-9._:-]{1,100}")  # It is logged, so it must not be a key.
+_METHODS = frozenset(("GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS", "PATCH"))
+_CLIENT_LEFT = 499
+
+
+class Gate:
+    """Plain ASGI, because Starlette's `BaseHTTPMiddleware` costs more than a quote does."""
+
+    def __init__(self, app: ASGIApp, access: Access, metrics: Metrics) -> None:
+        self._app, self._access, self._metrics = app, access, metrics
+        self._id_prefix, self._counter = secrets.token_hex(6).encode(), itertools.count(1)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        started, status = time.perf_counter(), _CLIENT_LEFT
+        headers = scope[HEADERS] = dict(scope["headers"])
+        request_id = headers.get(b"x-request-id")
+        if request_id is None or not _REQUEST_ID.fullmatch(request_id):
+            request_id = b"%s-%x" % (self._id_prefix, next(self._counter))
+
+        async def send_marked(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                marks = [(b"x-request-id", request_id), (b"x-content-type-options", b"nosniff")]
+                message["headers"] = [*message["headers"], *marks]
+            await send(message)
+
+        try:
+            if not scope["path"].startswith("/health/"):
+                await self._access.check_source(headers)
+            await self._app(scope, receive, send_marked)
+        except ClientDisconnect:
+            pass
+        except Exception as error:
+            if not isinstance(error, ProblemError):
+                log("error", "request_error", request_id=request_id.decode(), **describe(error))
+            if status == _CLIENT_LEFT:
+                problem = error if isinstance(error, ProblemError) else internal_error(request_id.decode())
+                to_browser = scope["method"] == "GET" and b"text/html" in headers.get(b"accept", b"")
+                await error_reply(problem, to_browser=to_browser)(scope, receive, send_marked)
+        finally:
+            self._record(scope, request_id.decode(), status, time.perf_counter() - started)
+
+    def _record(self, scope: Scope, request_id: str, status: int, seconds: float) -> None:
+        # The route's template, never the path or query, in which a user may have put anything.
+        route = getattr(scope.get("route"), "path_format", "other")
+        method = scope["method"] if scope["method"] in _METHODS else "other"
+        caller = scope.get(CALLER)
+        self._metrics.observe(method, route, status, seconds)
+        log(
+            "info",
+            "request",
+            request_id=request_id,
+            method=method,
+            route=route,
+            status=status,
+            seconds=round(seconds, 5),
+            workspace=caller and caller.workspace,
+            caller=caller and caller.name,
+        )

@@ -1,0 +1,75 @@
+"""One route for each kind of fit, made from the kind's declaration."""
+
+import asyncio
+from typing import Annotated, Any
+
+from fastapi import Body, Header, Response
+
+from app.api.replies import json_reply, problem_reply
+from app.api.routes.fits import with_links
+from app.api.routing import Admitted, Wait, guarded_router
+from app.api.schemas import fit_model
+from app.jobs.submission import Submission, submit
+from app.jobs.worker import SMALL_FIT_ROWS
+from app.kinds.kind import Kind
+from app.kinds.registry import KIND_NAMES, all_kinds
+from app.problems import ProblemError, listed, quoted
+from app.store.fits import UNFINISHED
+
+router = guarded_router("analyst", prefix="/v1/fits")
+
+IdempotencyKey = Annotated[
+    str | None,
+    Header(
+        alias="Idempotency-Key",
+        min_length=1,
+        max_length=255,
+        description="Makes a retry safe: the same key and body give the same fit.",
+    ),
+]
+
+
+def _add_route(kind: Kind[Any, Any]) -> None:
+    examples: Any = {
+        f"{kind.name}-{number}": {"summary": each.summary, "value": each.request}
+        for number, each in enumerate(kind.examples(), 1)
+    }
+
+    async def fit(caller: Admitted, request: Any, wait: Wait = 30, key: IdempotencyKey = None) -> Response:
+        service = caller.service
+        submission = Submission(caller.workspace, caller.name, kind.name, request, key)
+        accepted = await asyncio.to_thread(submit, service.database, service.queue, service.settings, submission)
+        if (
+            service.worker
+            and accepted.rows is not None
+            and accepted.rows <= SMALL_FIT_ROWS
+            and not kind.is_slow(request)
+        ):
+            service.worker.run_at_once(accepted.fit["id"])
+        record = await service.wait_for(caller.workspace, accepted.fit, wait)
+        headers = {"Location": f"/v1/fits/{record['id']}"}
+        if record["status"] == "failed":
+            return problem_reply({**record["error"], "fit": record["id"]}, headers)
+        return json_reply(with_links(record), 202 if record["status"] in UNFINISHED else 201, headers)
+
+    fit.__annotations__["request"] = Annotated[kind.request, Body(openapi_examples=examples)]
+    router.post(
+        f"/{kind.name}",
+        name=f"fit_{kind.name.replace('-', '_')}",
+        tags=[kind.task],
+        summary=kind.summary,
+        description=kind.description,
+        status_code=201,
+        response_model=fit_model(kind.name),
+        response_description="The finished fit.",
+        responses={202: {"model": fit_model(kind.name), "description": "Still pending when `wait` was over."}},
+    )(fit)
+
+
+for _kind in all_kinds():
+    _add_route(_kind)
+
+
+@router.post("/{kind}", include_in_schema=False)
+async def fit_unknown_kind(kind: str) -> None:
+    raise ProblemError(404, "not_found", f"There is no kind {quoted(kind)}. The kinds are {listed(KIND_NAMES)}.")

@@ -1,0 +1,191 @@
+"""How premiums would move if one fit replaced another."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+from pydantic import Field, model_validator
+
+from app.estimators.arrays import Vector
+from app.kinds.kind import Context, Fit
+from app.kinds.quoting import Quoter, quote_records
+from app.kinds.requests import Cell, Column, Source
+from app.kinds.results import Reply
+from app.problems import InputError, TooLargeError
+from app.tabular.table import Table, fold
+
+Row = dict[str, Any]
+_EDGES = (-0.2, -0.1, -0.05, -0.01, 0.01, 0.05, 0.1, 0.2)
+_SHOWN = 10
+_BATCH = 5000
+
+
+class ImpactRequest(Source):
+    fit: str = Field(max_length=100, description="The id of the proposed fit, or `latest`.")
+    weight: Column | None = Field(
+        None, description="The book's column of exposure. By default the proposed fit's own, or 1 in a book of yours."
+    )
+
+    @model_validator(mode="after")
+    def _at_most_one_table(self) -> Self:
+        if self.data is not None:
+            self.require_table()
+        return self
+
+
+class ImpactBand(Reply):
+    above: float | None = Field(description="The relative change is above this. Null for no bound.")
+    up_to: float | None
+    rows: int
+    weight_share: float
+
+
+class Move(Reply):
+    row: dict[str, Cell]
+    weight: float
+    current: float
+    proposed: float
+    change: float | None = Field(description="Relative to the current premium. Null if that is 0.")
+
+
+class Impact(Reply):
+    current_fit: str
+    proposed_fit: str
+    rows: int = Field(description="The distinct rows that both fits price.")
+    current_total: float = Field(description="The sum of premium times weight over those rows.")
+    proposed_total: float
+    change: float | None = Field(description="The relative change of the total.")
+    bands: list[ImpactBand]
+    largest_rises: list[Move]
+    largest_falls: list[Move]
+    unpriced_rows: int = Field(
+        description="Distinct rows that one of the fits cannot price. The totals leave them out."
+    )
+    unpriced_reasons: list[str]
+
+
+def measure_impact(
+    current: tuple[str, Fit], proposed: tuple[str, Fit], request: ImpactRequest, context: Context
+) -> Impact:
+    quoters = {"current": current[1].quoter(), "proposed": proposed[1].quoter()}
+    book, weights = _read_book(proposed[1], request, context)
+    rows, weights = _distinct(book, _columns_read(quoters.values(), book), weights, context.limits.max_impact_rows)
+    reasons: list[str] = []
+    old, new = (_premiums(quoter, rows, f"The {which} fit", reasons) for which, quoter in quoters.items())
+    priced = np.flatnonzero(~np.isnan(old + new))
+    if not len(priced):
+        raise InputError(f"No row can be priced by both fits. Send the book as `data` or `dataset`. {reasons[0]}")
+    old, new, weights = old[priced], new[priced], weights[priced]
+    with np.errstate(all="ignore"):
+        changes = np.where(new == old, 0.0, (new - old) / np.abs(old))
+        totals = float(old @ weights), float(new @ weights)
+    if not np.isfinite(totals).all():
+        raise InputError("The premiums times the weights are too large to add up.", field="weight")
+
+    def moves(order: Iterable[np.intp]) -> list[Move]:
+        return [
+            Move(row=rows[priced[i]], weight=weights[i], current=old[i], proposed=new[i], change=_ratio(new[i], old[i]))
+            for i in order
+        ]
+
+    ascending = np.argsort(changes, kind="stable")
+    return Impact(
+        current_fit=current[0],
+        proposed_fit=proposed[0],
+        rows=len(priced),
+        current_total=totals[0],
+        proposed_total=totals[1],
+        change=_ratio(totals[1], totals[0]),
+        bands=_bands(changes, weights),
+        largest_rises=moves(i for i in ascending[::-1][:_SHOWN] if changes[i] > 0),
+        largest_falls=moves(i for i in ascending[:_SHOWN] if changes[i] < 0),
+        unpriced_rows=len(rows) - len(priced),
+        unpriced_reasons=reasons[:_SHOWN],
+    )
+
+
+def _read_book(proposed: Fit, request: ImpactRequest, context: Context) -> tuple[Table, Vector]:
+    weight = request.weight
+    if request.data is None and request.dataset is None:
+        book = context.table(next(iter(proposed.request.sources().values()))).where(request.where or {})
+        weight = weight or getattr(proposed.request, "exposure", None) or getattr(proposed.request, "weight", None)
+    else:
+        book = context.table(request)
+    if weight is None:
+        return book, np.ones(len(book))
+    # A fit ignores the rows that have no weight, so its own table may hold some.
+    weights = np.nan_to_num(book.numbers(weight, "weight", missing_ok=request.weight is None))
+    if weights.min() < 0:
+        raise book.error(np.argmin(weights), weight, "weight", "a negative weight", "Weights must be 0 or more.")
+    return book, weights
+
+
+def _columns_read(quoters: Iterable[Quoter], book: Table) -> list[str]:
+    """Return the columns that premiums depend on, by watching what the quoters ask of rows."""
+    asked: set[str] = set()
+
+    class Watched(dict[str, Any]):
+        def __getitem__(self, column: str) -> Any:
+            asked.add(fold(column))
+            return super().__getitem__(column)
+
+        def get(self, column: str, default: Any = None) -> Any:
+            asked.add(fold(column))
+            return super().get(column, default)
+
+    names: list[str] = book.schema.names
+    sample = book.subset(np.arange(len(book)) % (len(book) // 20 + 1) == 0).records(names)
+    for quoter in quoters:
+        # A quoter that stops at a bad row may not have asked for all that it needs.
+        if np.isnan(_premiums(quoter, [Watched(row) for row in sample], "", [])).all():
+            return names
+    return [name for name in names if fold(name) in asked] or names
+
+
+def _distinct(book: Table, names: list[str], weights: Vector, most: int) -> tuple[list[Row], Vector]:
+    keys = [str(position) for position in range(len(names))]  # Arrow would read a dot in a name as a path.
+    table = pa.table([*map(book.column, names), weights], names=[*keys, "weight"])
+    pooled = table.group_by(keys, use_threads=False).aggregate([("weight", "sum")])
+    if len(pooled) > most:
+        raise TooLargeError("The number of distinct rows in the book", most, "max_impact_rows")
+    return pooled.select(keys).rename_columns(names).to_pylist(), pooled.column("weight_sum").to_numpy()
+
+
+def _premiums(quoter: Quoter, rows: list[Row], who: str, reasons: list[str]) -> Vector:
+    """Return NaN for the rows that cannot be priced, such as those with a level that the fit has never seen."""
+    premiums = np.full(len(rows), np.nan)
+    for start in range(0, len(rows), _BATCH):
+        left = list(range(start, min(start + _BATCH, len(rows))))
+        while left:
+            try:
+                premiums[left] = [quote["premium"] for quote in quote_records(quoter, [rows[i] for i in left])]
+                break
+            except InputError as error:
+                if not (error.faults and (number := error.faults[0].row)):
+                    raise
+                reason = f"{who}: a row{error.detail.removeprefix(f'Row {number}')}"
+                if len(reasons) < _SHOWN and reason not in reasons:
+                    reasons.append(reason)
+                left = _without_like(rows, left, left[number - 1], error.faults[0].column)
+    return premiums
+
+
+def _without_like(rows: list[Row], left: list[int], bad: int, column: str | None) -> list[int]:
+    if column is None:
+        return [i for i in left if i != bad]
+    name = next((name for name in rows[bad] if fold(name) == fold(column)), column)
+    return [i for i in left if i != bad and rows[i].get(name) != rows[bad].get(name)]
+
+
+def _ratio(new: float, old: float) -> float | None:
+    return (new - old) / abs(old) if old else None
+
+
+def _bands(changes: Vector, weights: Vector) -> list[ImpactBand]:
+    band, size = np.searchsorted(_EDGES, changes), len(_EDGES) + 1
+    counts, shares = np.bincount(band, minlength=size), np.bincount(band, weights, size) / (weights.sum() or 1)
+    bounds = [None, *_EDGES, None]
+    return [
+        ImpactBand(above=bounds[i], up_to=bounds[i + 1], rows=counts[i], weight_share=shares[i]) for i in range(size)
+    ]
