@@ -54,6 +54,20 @@ def read_design(
 
     With `centre`, numeric columns are centred, and `layout.uncentring` turns coefficients into the user's units.
     """
+    return without_aliases(*read_layout(table, terms, categorical, base_levels, weights, limits, centre=centre))
+
+
+def read_layout(
+    table: Table,
+    terms: Sequence[str | list[str]],
+    categorical: Sequence[str],
+    base_levels: Mapping[str, Scalar],
+    weights: Vector,
+    limits: Limits,
+    *,
+    centre: bool = True,
+) -> tuple[Layout, Variables]:
+    """The first half of `read_design`: the layout still has its aliased columns."""
     spelled: dict[str, str] = {}  # each stored column under the first spelling that a term gave it
     named = [
         [spelled.setdefault(table.resolve(name, "terms"), name) for name in ([term] if isinstance(term, str) else term)]
@@ -77,7 +91,7 @@ def read_design(
     present = {(), *distinct}
     layout = Layout(factors, [_lay_out(term, factors, variables, present, centre) for term in [[], *ordered]])
     _require_room(layout, len(table), limits)
-    return _without_aliases(layout, variables)
+    return layout, variables
 
 
 def _signature(term: Sequence[str], factors: Mapping[str, Factor]) -> tuple[str, ...]:
@@ -145,7 +159,8 @@ def _too_wide(term: str, needs: str) -> InputError:
     return InputError(detail, code="design_too_wide", field="terms", column=term)
 
 
-def _without_aliases(layout: Layout, variables: Variables) -> TableDesign:
+def without_aliases(layout: Layout, variables: Variables) -> TableDesign:
+    """Drop the columns that earlier ones determine. Rows that repeat others may be left out of `variables`."""
     design, notices = layout.design(variables), []
     kept = independent_columns(design.gram(np.ones(variables.rows)))
     if not kept.all():

@@ -43,6 +43,9 @@ class Entries:
         present = codes < np.array(widths)
         return cls((codes + np.array(starts[:-1], np.intp)) * present, values * present)
 
+    def part(self, terms: slice) -> "Entries":
+        return Entries(self.columns[:, terms], self.values[:, terms])
+
     def times(self, coefficients: Vector) -> Vector:
         return np.asarray((coefficients[self.columns] * self.values).sum(axis=1))
 

@@ -88,7 +88,7 @@ def _iterate(design: Design, model: Model, offset: Vector | float, start: Vector
             found = find_separation(design, model, point, move, separation)
             if found is not None:
                 separation, free = found, found.free
-                active = replace(model, weights=np.where(found.rows, 0.0, model.weights))
+                active = model.without(found.rows)
                 point = active.at(point.predictor)
                 continue
         length, point = search_line(active, point, move, _ROUNDING * first_deviance)

@@ -1,10 +1,10 @@
 """The observations of a GLM, and what their distribution says about any linear predictor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from app.estimators.arrays import Vector
+from app.estimators.arrays import Codes, Mask, Vector
 from app.estimators.glm.families import Family
 from app.estimators.glm.links import Link
 
@@ -16,6 +16,10 @@ class Point:
     predictor: Vector  # η, (n,)
     mean: Vector  # μ, (n,)
     deviance: float
+
+    def take(self, rows: Codes) -> "Point":
+        """Return the point of some rows. Its deviance is still that of all."""
+        return Point(self.predictor[rows], self.mean[rows], self.deviance)
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,19 @@ class Model:
         mean = self.link.mean(predictor)
         if not (self.family.lowest < mean.min() and mean.max() < self.family.highest):
             return Point(predictor, mean, np.inf)
+        return Point(predictor, mean, self.deviance(mean))
+
+    def deviance(self, mean: Vector) -> float:
         deviance = float(self.weights @ self.family.unit_deviance(self.response, mean))
-        return Point(predictor, mean, max(deviance, 0.0) if np.isfinite(deviance) else np.inf)
+        return max(deviance, 0.0) if np.isfinite(deviance) else np.inf
+
+    def null_deviance(self) -> float:
+        """Return the deviance of the weighted mean response."""
+        return self.deviance(np.average(self.response, weights=self.weights, keepdims=True))
+
+    def without(self, rows: Mask) -> "Model":
+        """Return the model in which some rows have no weight."""
+        return replace(self, weights=np.where(rows, 0.0, self.weights))
 
     def derivatives(self, point: Point, *, observed: bool) -> tuple[Vector, Vector]:
         """Return each row's score in η and its information W, expected or observed, both for φ = 1."""

@@ -1,0 +1,134 @@
+"""A GLM with random factors, by any method, starting from the fit without them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from app.estimators.arrays import Vector
+from app.estimators.glm.design import Design
+from app.estimators.glm.dispersion import has_density
+from app.estimators.glm.families import NegativeBinomial
+from app.estimators.glm.mixed.credibility import fit_credibility
+from app.estimators.glm.mixed.marginal import Nuisance, fit_marginal
+from app.estimators.glm.mixed.mode import curvature_at
+from app.estimators.glm.mixed.pseudo import Estimate, fit_pseudo, typical_ratios
+from app.estimators.glm.mixed.system import MixedDesign, credibility_factors
+from app.estimators.glm.solution import RandomEffects, Solution, Spread
+from app.estimators.groups import Groups
+from app.problems import InputError
+
+Method: TypeAlias = Literal["laplace", "pseudo-likelihood", "quadrature", "credibility"]
+
+_VANISHED = 1e-4  # of a factor's typical ratio
+
+
+def fit_mixed(
+    fixed: Design,
+    factors: Sequence[Groups],
+    names: Sequence[str],
+    plain: Solution,
+    spread: Spread,
+    method: Method,
+    nodes: int = 25,
+    tick: Callable[[], None] = lambda: None,
+) -> Solution:
+    """Add `factors`, the one with most levels last, to the `plain` fit of the same rows. `names` are for messages."""
+    _require_a_start(plain)
+    separation = plain.separation
+    design = MixedDesign(fixed, np.ones(fixed.width, bool) if separation is None else separation.free, factors)
+    model = plain.model if separation is None else plain.model.without(separation.rows)
+    credibility, notices = None, []
+    if method == "credibility":
+        rated = fit_credibility(design, model, plain.effects, spread.dispersion, names, tick)
+        estimate, credibility, notices = rated.estimate, rated.credibility, rated.notices
+    else:
+        effects = np.append(plain.effects, np.zeros(len(design.owners)))
+        units = typical_ratios(design, model, effects, plain.dispersion)
+        start = Estimate(model, effects, units, plain.dispersion, units, 0, converged=False)
+        estimate = _by_likelihood(design, start, spread, method, nodes if method == "quadrature" else 1, tick)
+        ratios = np.where(estimate.ratios > _VANISHED * units, estimate.ratios, 0.0)
+        kept = np.append(np.ones(fixed.width), ratios[design.owners] > 0)
+        estimate = replace(estimate, ratios=ratios, effects=np.where(kept, estimate.effects, 0.0))
+
+    point = estimate.model.at(design.whole.times(estimate.effects))
+    here = curvature_at(design, estimate.model, point, estimate.ratios, observed=False)
+    if credibility is None:
+        credibility = credibility_factors(design, here.weights, estimate.ratios)
+    errors = np.where(estimate.ratios > 0, estimate.variance_errors, np.nan)
+    return Solution(
+        replace(estimate.model, weights=plain.model.weights),
+        point,
+        estimate.effects,
+        here.system.covariance,
+        estimate.dispersion,
+        _freedom(design, estimate, here.system.covariance.diagonal),
+        estimate.log_likelihood,
+        estimate.iterations,
+        estimate.converged,
+        separation,
+        theta_error=estimate.theta_error,
+        random=RandomEffects(estimate.ratios**2 * estimate.dispersion, errors, credibility),
+        notices=notices,
+    )
+
+
+def _require_a_start(plain: Solution) -> None:
+    model = plain.model
+    if plain.on_boundary:
+        detail = f"Under the {model.link.name} link some fitted means lie at the edge of their range, where a random "
+        raise InputError(f"{detail}effect has no room. Use the log link, or logit for a binomial.", field="link")
+    rounding = 1e-22 * float(model.weights @ (model.response**2 / model.family.variance(plain.point.mean)))
+    everything = plain.separation is not None and plain.separation.rows.all()
+    if everything or not plain.dispersion * len(model.response) > rounding:
+        detail = "The fixed terms alone fit every row exactly, so nothing is left for a random factor to explain."
+        raise InputError(f"{detail} Remove `random`, or some of the terms.", field="random")
+
+
+def _by_likelihood(
+    design: MixedDesign, start: Estimate, spread: Spread, method: Method, nodes: int, tick: Callable[[], None]
+) -> Estimate:
+    model, units = start.model, start.ratios
+    with_theta = spread.theta and isinstance(model.family, NegativeBinomial)
+    if method == "pseudo-likelihood":
+        # The linearised model says little about θ, so it is held at Laplace's estimate.
+        if with_theta:
+            start = _by_likelihood(design, start, Spread(dispersion=False, theta=True), "laplace", 1, tick)
+        estimate = fit_pseudo(design, start.model, start.effects, units, spread.dispersion, tick)
+        return replace(estimate, theta_error=start.theta_error)
+
+    start = fit_pseudo(design, model, start.effects, units, spread.dispersion, tick, rounds=2)
+    units = np.maximum(units, start.ratios)
+    if not spread.dispersion or has_density(model.family):
+        nuisance: Nuisance = "theta" if with_theta else "dispersion" if spread.dispersion else None
+        return fit_marginal(design, start, units, nuisance, nodes, tick)
+    if with_theta:
+        start = fit_marginal(design, replace(start, dispersion=1.0), units, "theta", nodes, tick)
+    return replace(_with_pearson(design, start, units, nodes, tick), theta_error=start.theta_error)
+
+
+def _with_pearson(
+    design: MixedDesign, start: Estimate, units: Vector, nodes: int, tick: Callable[[], None]
+) -> Estimate:
+    """Alternate the quasi-likelihood with Pearson's φ, for a family in whose likelihood φ has no place."""
+    for _ in range(50):
+        estimate = fit_marginal(design, start, units, None, nodes, tick)
+        point = estimate.model.at(design.whole.times(estimate.effects))
+        system = curvature_at(design, estimate.model, point, estimate.ratios, observed=False).system
+        dispersion = estimate.model.pearson_statistic(point.mean) / _freedom(
+            design, estimate, system.covariance.diagonal
+        )
+        if math.isclose(dispersion, estimate.dispersion, rel_tol=1e-6):
+            return replace(estimate, log_likelihood=math.nan)
+        ratios = estimate.ratios * math.sqrt(estimate.dispersion / dispersion)
+        start = replace(estimate, dispersion=dispersion, ratios=ratios)
+    return replace(estimate, log_likelihood=math.nan, converged=False)
+
+
+def _freedom(design: MixedDesign, estimate: Estimate, unit_variances: Vector) -> float:
+    """Return the number of rows less the sum of their leverages."""
+    precisions = design.precisions(estimate.ratios)
+    spent = design.free.sum() + np.count_nonzero(precisions) - precisions @ unit_variances
+    return float(np.count_nonzero(estimate.model.weights) - spent)

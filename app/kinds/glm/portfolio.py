@@ -1,0 +1,111 @@
+"""A request's data as arrays. Rows that agree in every column of the model form a class, and share one design row."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from app.estimators.arrays import Codes, Vector
+from app.estimators.glm.design import Design
+from app.estimators.glm.model import Model
+from app.estimators.groups import Groups
+from app.kinds.design import read_layout, without_aliases
+from app.kinds.glm.observations import read_observations
+from app.kinds.glm.random_factors import RandomFactor, read_random_factors, require_room
+from app.kinds.glm.request import GlmRequest
+from app.kinds.kind import Context
+from app.kinds.layout import Layout, Variables
+from app.problems import InputError, Notice, quoted
+from app.tabular.labels import compact
+from app.tabular.table import Table
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    table: Table
+    model: Model  # of the rows
+    classes: Groups  # the rows, by class
+    layout: Layout
+    variables: Variables  # of the classes
+    design: Design  # of the classes
+    factors: list[RandomFactor]
+    levels: list[Codes]  # each class's level of each random factor
+    notices: list[Notice]
+
+    @cached_property
+    def exposures(self) -> Vector:
+        return self.classes.sum(self.model.weights)
+
+    def class_column(self) -> pa.Array:
+        """Return each class as an object of its labels and numbers."""
+        columns: dict[str, pa.Array] = {}
+        for name in dict.fromkeys(name for term in self.layout.terms for name in term.columns):
+            if (factor := self.layout.factors.get(name)) is None:
+                columns[name] = pa.array(self.variables.numbers[name])
+            else:
+                columns[name] = pa.array(factor.levels, pa.string()).take(self.variables.codes[name])
+        for random, levels in zip(self.factors, self.levels, strict=True):
+            columns |= {name: random.labels(name, levels) for name in random.columns if name not in columns}
+        # Parquet has no object without fields, so the one class of a model with no terms gets a name.
+        columns = columns or {"portfolio": pa.array(["all"])}
+        return pa.StructArray.from_arrays(list(columns.values()), list(columns))
+
+
+def read_portfolio(request: GlmRequest, context: Context) -> Portfolio:
+    observations = read_observations(request, context)
+    table, model = observations.table, observations.model
+    _refuse_response_as_term(request, table)
+    layout, variables = read_layout(
+        table, request.terms, request.categorical, request.base_levels, model.weights, context.limits
+    )
+    factors, notices = read_random_factors(request, table)
+    classes = _classes(len(table), _groupings(layout, variables, factors))
+    members = np.empty(classes.count, np.intp)
+    members[classes.codes] = np.arange(len(table))
+    variables = variables.take(members)
+    coded = without_aliases(layout, variables)
+    if factors:
+        require_room(factors, coded.design, len(table), context.limits)
+    levels = [factor.rows.codes[members] for factor in factors]
+    notices = [*observations.notices, *coded.notices, *notices]
+    return Portfolio(table, model, classes, coded.layout, variables, coded.design, factors, levels, notices)
+
+
+def _refuse_response_as_term(request: GlmRequest, table: Table) -> None:
+    response = table.resolve(request.response, "response")
+    for field, terms in (("terms", request.terms), ("random", request.random)):
+        for term in terms:
+            if any(table.resolve(name, field) == response for name in ([term] if isinstance(term, str) else term)):
+                detail = f"The response {quoted(request.response)} cannot explain itself. Remove it from `{field}`."
+                raise InputError(detail, field=field, column=request.response)
+
+
+def _groupings(layout: Layout, variables: Variables, factors: Sequence[RandomFactor]) -> Iterator[Groups]:
+    for name in dict.fromkeys(name for term in layout.terms for name in term.columns):
+        if name in layout.factors:
+            yield Groups(variables.codes[name], len(layout.factors[name].levels))
+            continue
+        numbers = variables.numbers[name]
+        whole = np.abs(numbers).max() < 2**52 and np.array_equal(integers := numbers.astype(np.int64), numbers)
+        codes = compact(integers)[0] if whole else np.unique(numbers, return_inverse=True)[1]
+        yield Groups(codes, int(codes.max()) + 1)
+    yield from (factor.rows for factor in factors)
+
+
+def _classes(rows: int, groupings: Iterator[Groups]) -> Groups:
+    """Return the combinations that occur, in the order of their columns' values."""
+    keys, span = np.zeros(rows, np.int64), 1
+    for groups in groupings:
+        if span * groups.count >= 2**62:
+            keys, span = _ranks(keys, span)
+        keys *= groups.count
+        keys += groups.codes
+        span *= groups.count
+    return Groups(*_ranks(keys, span))
+
+
+def _ranks(keys: Codes, span: int) -> tuple[Codes, int]:
+    ranks = compact(keys)[0] if span <= 4 * len(keys) else np.unique(keys, return_inverse=True)[1]
+    return ranks, int(ranks.max()) + 1
