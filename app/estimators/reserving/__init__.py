@@ -1,0 +1,1 @@
+"""Reserves: triangle methods, and the GLM reserve of Zhou (2011), chapter 5."""

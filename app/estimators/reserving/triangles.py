@@ -1,0 +1,55 @@
+"""A stack of development triangles that share their origins and ages."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from app.estimators.arrays import Codes, Mask, Matrix, Stack
+
+
+@dataclass(frozen=True)
+class Triangles:
+    """G triangles of I origins by J ages. An origin's known cells are adjacent, and it may have none."""
+
+    amounts: Stack  # C, (G, I, J), cumulative; 0 where not known
+    known: Mask  # (G, I, J)
+
+    @cached_property
+    def latest_age(self) -> Codes:
+        """(G, I), the column of each origin's last known cell, or -1."""
+        last = self.known.shape[2] - 1 - self.known[:, :, ::-1].argmax(axis=2)
+        return np.where(self.known.any(axis=2), last, -1)
+
+    @cached_property
+    def present(self) -> Mask:
+        """(G, I), the origins that each triangle has."""
+        return self.latest_age >= 0
+
+    @cached_property
+    def oldest_age(self) -> Codes:
+        """(G,), the last column of each triangle."""
+        return np.asarray(self.latest_age.max(axis=1))
+
+    @cached_property
+    def latest(self) -> Matrix:
+        """(G, I), the latest diagonal."""
+        return np.take_along_axis(self.amounts, self.latest_age[:, :, None], axis=2)[:, :, 0]
+
+    @cached_property
+    def links(self) -> Mask:
+        """(G, I, J − 1), the known cells whose next cell is known too."""
+        return self.known[:, :, :-1] & self.known[:, :, 1:]
+
+    @cached_property
+    def ahead(self) -> Mask:
+        """(G, I, J), the cells from each origin's latest on: those that are still to develop."""
+        return self.present[:, :, None] & (np.arange(self.known.shape[2]) >= self.latest_age[:, :, None])
+
+    def at_latest(self, by_age: Matrix) -> Matrix:
+        """Return for each origin, (G, I), the value that `by_age`, (G, J), has at its latest age."""
+        return np.take_along_axis(by_age, self.latest_age, axis=1)
+
+    def only(self, cells: Mask) -> "Triangles":
+        known = self.known & cells
+        return Triangles(np.where(known, self.amounts, 0.0), known)
