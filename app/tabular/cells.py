@@ -55,7 +55,7 @@ def check_size(rows: int, columns: int, limits: Limits) -> None:
         raise TooLargeError("The number of columns", limits.max_columns, "max_columns")
     if rows > limits.max_rows:
         raise TooLargeError("The number of rows", limits.max_rows, "max_rows")
-    check_unpacked(rows * columns, limits)  # a sparse file can span far more cells than it has bytes
+    check_unpacked(4 * rows * columns, limits)  # even an empty cell takes room, and a sparse file spans many
 
 
 def check_unpacked(size: int, limits: Limits) -> None:

@@ -19,6 +19,7 @@ _CODE_PAGES = [*(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 12
 _ALLOWED = re.compile(r"utf-(8|16|32).*|cp\d+|iso8859-\d+|ascii|mac-\w+|koi8-\w|gb\w+|big5\w*|euc_\w+|shift_jis\w*")
 _FOREIGN_WORD = re.compile(rb"(?<![^,;\t\r\n\"])[^,;\t\r\n\"\x80-\xff]{0,80}[\x80-\xff][^,;\t\r\n\"]{0,80}")
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
+_WRAPPING = re.compile(rb"(?m)^```\w*(?=\r?$)|\A//[^\r\n]*")  # a code fence, or a comment on the first line
 _ESCAPED = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
@@ -32,7 +33,9 @@ def as_utf8(content: bytes, encoding: str | None, notes: Notes) -> bytes:
     head = content[:4096]
     if len(_CONTROL.findall(head)) > len(head) // 50 + 1 or head.count(0) > len(head) // 2 or head[:5] == b"%PDF-":
         raise unreadable("The file is not a table. Send CSV, TSV, xlsx, Parquet, JSON or JSON Lines, gzipped or not.")
-    content = content.removeprefix(codecs.BOM_UTF8)
+    content = content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # the latter is how DOS ended a file
+    if content.startswith((b"```", b"//")):
+        content = _WRAPPING.sub(b"", content)
     return content if content.isascii() or _is_utf8(content) else _from_code_page(content, notes)
 
 

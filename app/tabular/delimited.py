@@ -21,15 +21,13 @@ from app.tabular.unpacking import unreadable
 _DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}  # a tie goes to the earlier
 _NAMES = {delimiter: name for name, delimiter in _DELIMITERS.items()}
 _CELLS_IN_A_BLOCK = 200_000
+_LONGEST_LINE = 4 * MIB
 _READ_AT_ONCE = 128 * MIB  # in several threads; a larger file is counted as it is read
 _OPEN_QUOTE = 'A quotation mark (") is not closed, so that rows run together'
 
 
 def read_delimited(content: bytes, options: ReadOptions, limits: Limits, notes: Notes) -> tuple[list[Cells], str]:
     """Return the columns of UTF-8 text under their names as written, and the delimiter."""
-    if content.startswith(b"```"):
-        content = re.sub(rb"(?m)^```\w*(?=\r?$)", b"", content)
-    content = content.removesuffix(b"\x1a")  # how DOS ended a file
     wanted = HEAD_ROWS + (options.header_row or 0)
     lines = list(islice(io.StringIO(content[: 4 * MIB].decode(errors="ignore"), newline=""), 3 * wanted))
     if lines and re.match(r"\s*<(\?xml|!doctype|html|table)", lines[0], re.I):
@@ -110,7 +108,7 @@ def _read_ragged(
     body: pa.Buffer, delimiter: str, width: int, skipped: int, limits: Limits, notes: Notes
 ) -> list[pa.ChunkedArray]:
     text = io.TextIOWrapper(pa.BufferReader(body), "utf-8", newline="")
-    reader, short = csv.reader(text, delimiter=delimiter, skipinitialspace=True), [0, 0]
+    reader, short = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True), [0, 0]
 
     def padded() -> Iterator[list[str]]:
         for row in reader:
@@ -140,6 +138,13 @@ def _read_ragged(
         which = f"{short[0]:,} of the lines, from line {short[1]} on,"
         notes.add("short_rows", f"{which} had fewer cells than the header. Their last columns were read as empty.")
     return [pa.chunked_array(column, pa.string()) for column in chunks]
+
+
+def _lines(text: io.TextIOWrapper) -> Iterator[str]:
+    while line := text.readline(_LONGEST_LINE):
+        if len(line) == _LONGEST_LINE:
+            raise unreadable(f"A line has over {_LONGEST_LINE:,} characters, so it is not a row of a table.")
+        yield line
 
 
 def _refuse_swallowed_rows(columns: list[pa.ChunkedArray], delimiter: str) -> None:

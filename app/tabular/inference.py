@@ -209,13 +209,13 @@ class Inference:
         if pointed and self._points_are_decimal:
             return "point"
         shown = {own} if own else {survey.mark for survey in self.surveys.values()} - {None}
-        if len(shown) == 1 and not (pointed and self.points == "decimal") and (mark := shown.pop()):
-            return mark
         example = quoted(doubtful[0].as_py())
-        if pointed and self.points == "likely" and not shown:
+        if pointed and (shown == {"point"} or (self.points == "likely" and not shown)):
             what = f"{example} was read as a fraction. If the point separates thousands, set `decimal=comma`"
             self.notes.column("numbers_inferred", name, what)
             return "point"
+        if len(shown) == 1 and not (pointed and self.points == "decimal") and (mark := shown.pop()):
+            return mark
         detail = (
             f"Column {quoted(name)} is ambiguous: the separator in {example} may mark decimals or thousands. "
             "Set `decimal` to `point` (as in 1,234.5) or `comma` (as in 1.234,5)."

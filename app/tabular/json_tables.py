@@ -110,7 +110,6 @@ def _read_lines(content: bytes, limits: Limits) -> list[Cells]:
         sizes.append(len(records))
         names |= dict.fromkeys(blocks[-1])
         check_size(sum(sizes), len(names), limits)
-        check_unpacked(4 * sum(sizes) * len(names), limits)
     sized = list(zip(blocks, sizes, strict=True))
     return [joined(name, [block.get(name) or cells_of(name, [None] * size) for block, size in sized]) for name in names]
 

@@ -70,7 +70,7 @@ def _counted(opened: Callable[[], IO[bytes] | gzip.GzipFile], limits: Limits) ->
             check_unpacked(size, limits)
             if size <= _KEPT_WHILE_COUNTING:
                 blocks.append(block)
-            elif blocks and b"\n" not in block and b"\r" not in block and size > limits.max_json_bytes:
+            elif size > limits.max_json_bytes and len(block) == MIB and b"\n" not in block and b"\r" not in block:
                 raise unreadable("The unpacked file has a line of over a megabyte, so it is not a table.")
     if size <= _KEPT_WHILE_COUNTING:
         return b"".join(blocks)

@@ -73,6 +73,7 @@ SILENT_FORMS = {
     "JSON columns": json.dumps(CLEAN, default=str, indent=2),
     "JSON in a wrapper": json.dumps({"count": 4, "data": RECORDS}, default=str),
     "JSON by index": json.dumps({name: dict(enumerate(cells)) for name, cells in CLEAN.items()}, default=str),
+    "JSON in a code fence": f"```json\n{json.dumps(RECORDS, default=str)}\n```",
     "JSON rows": json.dumps(ROWS),
     "JSON Lines": gzip.compress("\n".join(json.dumps(record, default=str) for record in RECORDS).encode()),
 }
