@@ -4,13 +4,14 @@ import numpy as np
 
 from app.examples import example_columns
 from app.kinds.kind import Context, Example, Kind
+from app.kinds.reserves import reserve_finding, scores
 from app.kinds.results import Result
 from app.kinds.triangle_reserve import schema
 from app.kinds.triangle_reserve.fitting import Projection, complete
 from app.kinds.triangle_reserve.notices import triangle_notices
 from app.kinds.triangle_reserve.reading import read_sheet
 from app.kinds.triangle_reserve.schema import TriangleParameters, TriangleRequest
-from app.kinds.triangle_reserve.tables import Tables, scores
+from app.kinds.triangle_reserve.tables import Tables
 
 _REFERENCES = {
     "chain-ladder": "The chain ladder, with the standard errors of Mack (1993).",
@@ -59,21 +60,6 @@ def _parameters(projection: Projection, by_group: dict[str, np.ndarray]) -> Tria
     )
 
 
-def reserve_finding(reserve: float, standard_error: float | None, discounted: float, score: schema.Scored) -> str:
-    """Return a reserve in plain words."""
-    words = f"The reserve is {_money(reserve)}"
-    words += "." if standard_error is None else f", with a standard error of {_money(standard_error)}."
-    if _money(discounted) != _money(reserve):
-        words += f" Discounted, it is {_money(discounted)}."
-    if score.actual is not None and score.expected is not None:
-        words += f" After the valuation {_money(score.actual)} was paid, where {_money(score.expected)} was projected."
-    return words
-
-
-def _money(amount: float) -> str:
-    return f"{amount:,.0f}" if abs(amount) >= 1000 else f"{amount:.4g}"
-
-
 def finding(request: TriangleRequest, result: Result[TriangleParameters]) -> str:
     found = result.parameters
     words = reserve_finding(found.reserve, found.standard_error, found.discounted_reserve, found)
@@ -118,11 +104,11 @@ KIND = Kind(
     parameters=TriangleParameters,
     diagnostics=schema.TriangleDiagnostics,
     tables={
-        "origins": schema.OriginRow,
-        "groups": schema.GroupRow,
-        "factors": schema.FactorRow,
-        "projection": schema.ProjectionRow,
-        "cash_flows": schema.CashFlowRow,
+        "origins": schema.TriangleOrigin,
+        "groups": schema.TriangleGroup,
+        "factors": schema.TriangleFactor,
+        "projection": schema.TriangleProjection,
+        "cash_flows": schema.TriangleCashFlow,
     },
     estimate=estimate,
     examples=examples,

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from app.kinds.requests import Column, TableRequest
+from app.kinds.reserves import CashFlow, ProjectedCell, Scored
 from app.kinds.results import Diagnostics, Reply
 
 Method = Literal["chain-ladder", "bornhuetter-ferguson", "benktander", "cape-cod", "credibility"]
@@ -54,15 +55,6 @@ class TriangleRequest(TableRequest):
         return self
 
 
-class Scored(Reply):
-    """A projection against what was paid after the valuation, as in Table A.5 of Zhou (2011). Null without it."""
-
-    actual: float | None = Field(default=None, description="What the data shows as paid after the valuation.")
-    expected: float | None = Field(default=None, description="The part of the reserve that falls in the same time.")
-    difference: float | None = Field(default=None, description="Expected less actual.")
-    relative_difference: float | None = Field(default=None, description="The difference as a share of the actual.")
-
-
 class TriangleParameters(Scored):
     reserve: float = Field(description="Ultimate less latest, over all the triangles that could be fitted.")
     standard_error: float | None = Field(
@@ -92,7 +84,7 @@ class Grouped(Reply):
     group: list[str] = Field(description="The values of the `by` columns.")
 
 
-class OriginRow(Scored, Grouped):
+class TriangleOrigin(Scored, Grouped):
     origin: str
     latest: float
     ultimate: float
@@ -104,7 +96,7 @@ class OriginRow(Scored, Grouped):
     credibility: float | None = Field(description="The weight of the chain ladder's reserve against the prior's.")
 
 
-class GroupRow(Scored, Grouped):
+class TriangleGroup(Scored, Grouped):
     status: Literal["succeeded", "failed"]
     error: str | None = Field(description="Why this triangle could not be fitted.")
     latest: float | None
@@ -116,20 +108,11 @@ class GroupRow(Scored, Grouped):
     loss_ratio: float | None
 
 
-class Cell(Reply):
-    origin: str
-    development: float = Field(description="The age as the data numbers it, or else counted from 1.")
-    incremental: float
-    cumulative: float
-    observed: bool = Field(description="False for a projected cell.")
-    tail: bool = Field(description="True for the cell that holds everything after the last age.")
-
-
-class ProjectionRow(Cell, Grouped):
+class TriangleProjection(ProjectedCell, Grouped):
     pass
 
 
-class FactorRow(Grouped):
+class TriangleFactor(Grouped):
     development: float = Field(description="The age that the factor leads from. At the oldest age it is the tail.")
     factor: float
     to_ultimate: float
@@ -138,11 +121,5 @@ class FactorRow(Grouped):
     link_ratios: int
 
 
-class CashFlow(Reply):
-    period: str = Field(description="The calendar period of payment.")
-    amount: float
-    discounted: float
-
-
-class CashFlowRow(CashFlow, Grouped):
+class TriangleCashFlow(CashFlow, Grouped):
     pass

@@ -7,18 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from app.estimators.arrays import Codes, Mask, Matrix, Stack, Vector
+from app.kinds.reserves import scores
 from app.kinds.triangle_reserve.fitting import Projection
 from app.kinds.triangle_reserve.reading import Sheet
 from app.kinds.triangle_reserve.schema import TriangleRequest
 from app.tabular.building import build_table
 from app.tabular.labels import compact
-
-
-def scores(actual: Vector, expected: Vector) -> dict[str, Vector]:
-    """Return the columns of `Scored`."""
-    difference = expected - actual
-    relative = difference / np.where(actual == 0, np.nan, np.abs(actual))
-    return {"actual": actual, "expected": expected, "difference": difference, "relative_difference": relative}
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,95 @@
+"""The gamma GLM of the amount of a claim, which may depend on how long the claim took to settle."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from app.estimators.arrays import Codes, Matrix, Vector
+from app.estimators.glm.design import Design, Term
+from app.estimators.glm.families import power_family
+from app.estimators.glm.irls import GlmFit, fit_glm, pearson_dispersion
+from app.estimators.glm.linear import independent_columns
+from app.estimators.glm.links import LINKS
+from app.estimators.glm.model import Model
+from app.estimators.reserving.classes import Estimates, identified
+
+_KNOTS = (0.5, 0.85)  # quantiles of the lag at which the slope may change
+_FEWEST_SPARE = 20  # claims, beyond the number of coefficients, that a test of the lag needs
+_REACH, _MOST_YEARS_BEYOND = 3, 30  # the last slope is followed to three times the longest lag seen
+
+
+@dataclass(frozen=True)
+class LagEffect:
+    """ln g is piecewise linear in ln(lag + shift), is 0 at the median lag, and stays level from `reach` on."""
+
+    slopes: Vector = field(default_factory=lambda: np.zeros(0))  # none for no effect
+    knots: Vector = field(default_factory=lambda: np.zeros(0))  # in steps, as are all below
+    shift: float = 1.0
+    median: float = 0.0
+    reach: int = 0
+
+    def basis(self, lags: Codes | Vector) -> Matrix:
+        """Return the derivatives of ln g in the slopes, (slopes, n)."""
+        edges = np.log(np.array([0, *self.knots, self.reach]) + self.shift)[:, None]
+
+        def pieces(at: Codes | Vector | float) -> Matrix:
+            return np.asarray(np.clip(np.log(at + self.shift), edges[:-1], edges[1:]))
+
+        return (pieces(lags) - pieces(self.median))[: len(self.slopes)]
+
+    def factors(self, lags: Codes) -> Vector:
+        return np.exp(self.slopes @ self.basis(lags))
+
+
+@dataclass(frozen=True)
+class Severity:
+    means: Vector  # z, (K,), at the median lag
+    dispersion: float  # φ, the squared coefficient of variation; NaN with no claim to spare
+    effect: LagEffect
+
+
+@dataclass(frozen=True)
+class SeverityFit(Severity):
+    estimates: Estimates  # the coefficients of ln z, and then the slopes
+
+
+def fit_severity(
+    design: Design, classes: Codes, amounts: Vector, lags: Codes, step: float, by_lag: bool | None
+) -> SeverityFit:
+    """Fit the settled claims. With `by_lag` None, one slope and then three are kept if they lower the BIC.
+
+    Given its lag, a claim's amount has no bearing on whether it is in the file, so this fit needs no correction.
+    """
+    own_design, kept = identified(design, classes)
+    # The gamma's score is that of a quasi-likelihood and admits a nil claim. Only its deviance needs a floor.
+    model = Model(power_family(2), LINKS["log"], np.maximum(amounts, 1e-10 * amounts.mean()), np.ones(len(amounts)))
+    fitted, effect = fit_glm(own_design, model), LagEffect()
+    for richer in [] if by_lag is False else _candidates(lags, step):
+        is_forced = bool(by_lag) and len(richer.slopes) == 1
+        extended = Design(len(lags), [*own_design.terms, *(Term(1, None, row) for row in richer.basis(lags))])
+        if len(lags) - extended.width < (0 if is_forced else _FEWEST_SPARE):
+            break
+        if not independent_columns(extended.gram(model.weights)).all():
+            break
+        start = np.append(fitted.coefficients[: own_design.width], np.resize(effect.slopes, len(richer.slopes)))
+        trial = fit_glm(extended, model, start=start)
+        if not (is_forced or _is_better(model, trial, fitted)):
+            break
+        slopes = trial.coefficients[own_design.width :]
+        fitted, effect = trial, LagEffect(slopes, richer.knots, richer.shift, richer.median, richer.reach)
+    dispersion, known = pearson_dispersion(model, fitted), np.append(kept, np.ones(len(effect.slopes), dtype=bool))
+    covariance = fitted.unit_covariance * dispersion
+    estimates = Estimates.padded(fitted.coefficients, covariance, known, fitted.converged, fitted.iterations)
+    return SeverityFit(np.exp(design.times(estimates.values[: design.width])), dispersion, effect, estimates)
+
+
+def _candidates(lags: Codes, step: float) -> list[LagEffect]:
+    knots, longest = np.quantile(lags, _KNOTS), int(lags.max())
+    median, reach = float(knots[0]), min(_REACH * longest, longest + int(_MOST_YEARS_BEYOND / step))
+    return [LagEffect(np.zeros(len(own) + 1), own, 0.5 + median / 10, median, reach) for own in (knots[:0], knots)]
+
+
+def _is_better(model: Model, richer: GlmFit, plainer: GlmFit) -> bool:
+    added, gain = len(richer.coefficients) - len(plainer.coefficients), plainer.point.deviance - richer.point.deviance
+    dispersion = max(pearson_dispersion(model, richer), 1e-9)
+    return bool(richer.converged and gain > added * dispersion * np.log(len(model.response)))

@@ -1,0 +1,155 @@
+"""The reserve of (5.11)–(5.14), and when it will be paid."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from app.estimators.arrays import Codes, Matrix, Vector
+from app.estimators.reserving.lag_regression import Lag
+from app.estimators.reserving.runoff import NUDGE, Runoff
+from app.estimators.reserving.severity import Severity
+from app.estimators.reserving.timeline import Timeline
+from app.estimators.reserving.unsettled import Unsettled
+
+_HORIZONS = np.array([1, 2, 3, 5, 7, 10, 15, 20, 30])  # years of cash flows, before the rest goes into one row
+_NEGLIGIBLE = 1e-4  # share of claims
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Payments by calendar period. After the last period there is one more column, for all that remains."""
+
+    periods: Codes  # (P,), numbered as origins are
+    payments: Matrix  # (origins, P + 1)
+    discounted: Matrix
+
+
+@dataclass(frozen=True)
+class Valuation:
+    """Vectors have one item for each cell of `unsettled`, unless they say otherwise."""
+
+    unsettled: Unsettled
+    lag: Lag
+    severity: Severity
+    force: float  # δ
+    held_out: int = 0  # steps after the valuation for which payments are known
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.unsettled.integrator.timeline
+
+    @cached_property
+    def reserves(self) -> Vector:
+        return np.maximum(self._amounts * self._integral(self._outstanding), 0.0)
+
+    @cached_property
+    def discounted_reserves(self) -> Vector:
+        return np.maximum(self._amounts * self._integral(self._discounted), 0.0) if self.force else self.reserves
+
+    @cached_property
+    def claim_counts(self) -> Vector:
+        return np.maximum(self.unsettled.counts * self._integral(self.runoff.unsettled), 0.0)
+
+    @cached_property
+    def process_variances(self) -> Vector:
+        """Compound Poisson, less the variance of the count for claims that are known to exist."""
+        second = (1 + self.severity.dispersion) * self._integral(self.runoff.outstanding(self._factors**2))
+        variances, known = self.unsettled.counts * self._means**2 * second, self.unsettled.open_claims
+        variances[:known] -= self.reserves[:known] ** 2
+        return np.maximum(variances, 0.0)
+
+    @cached_property
+    def lag_slopes(self) -> list[Vector]:
+        """The derivatives of the reserves in η and in the bend, with the counts held."""
+        now = self._per_claim(self._outstanding, self.runoff)
+        moved = self.runoff.nudged(max(self._ages, len(self._factors)))
+        slopes = [(self._per_claim(runoff.outstanding(self._factors), runoff) - now) / NUDGE for runoff in moved]
+        return [self._amounts * self.unsettled.integrator.integrate(slope) for slope in slopes]
+
+    @cached_property
+    def severity_slopes(self) -> list[Vector]:
+        """The derivatives of the reserves in the slopes of severity against the lag."""
+        basis = self.severity.effect.basis(np.arange(len(self._factors)))
+        return [self._amounts * self._integral(self.runoff.outstanding(self._factors * row)) for row in basis]
+
+    @cached_property
+    def mean_severities(self) -> Vector:
+        """(K,), over all lags."""
+        over_lags = self._outstanding[:, 0] + (1 - self.runoff.unsettled[:, 0]) * self._factors[0]
+        return self.severity.means * self.unsettled.integrator.nodes.at_classes(over_lags)
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        periods, ends = self._future
+        times = np.append(0, ends)
+        remaining = self._remaining(self._outstanding, times)
+        present = self._remaining(self._discounted, times) if self.force else remaining
+        present = present * np.exp(-self.force * self.timeline.step * times)
+        return Schedule(periods, *(np.maximum(-np.diff(left, append=0.0), 0.0) for left in (remaining, present)))
+
+    def paid_within_held_out(self) -> Vector:
+        """(origins,)."""
+        return np.asarray(-np.diff(self._remaining(self._outstanding, np.array([0, self.held_out])))[:, 0])
+
+    def share_beyond(self, lag: int) -> float:
+        """Return the share of the reserve that is paid at lags longer than this."""
+        beyond = self._outstanding[:, np.maximum(np.arange(self._ages), lag)]
+        return float((self._weights * beyond).sum() / (self.reserves.sum() or np.nan))
+
+    @cached_property
+    def runoff(self) -> Runoff:
+        length = max(self._ages + max(int(self._future[1][-1]), self.held_out), len(self._factors))
+        return Runoff(self.lag.curve, self.unsettled.integrator.nodes.log_scales, self.timeline.step, length)
+
+    @property
+    def _ages(self) -> int:
+        return int(self.timeline.ages[0]) + 1
+
+    @cached_property
+    def _future(self) -> tuple[Codes, Codes]:
+        slow = np.quantile(self.lag.log_scales[:: len(self.lag.log_scales) // 5000 + 1], 0.99, method="higher")
+        hazards = self.lag.curve.hazard(np.log(_HORIZONS) - slow)[0]
+        return self.timeline.future_periods(_HORIZONS[np.count_nonzero(hazards[:-1] < -np.log(_NEGLIGIBLE))] - 1e-9)
+
+    @cached_property
+    def _factors(self) -> Vector:
+        return self.severity.effect.factors(np.arange(self.severity.effect.reach + 1))
+
+    @cached_property
+    def _means(self) -> Vector:
+        return self.severity.means[self.unsettled.integrator.cells.classes]
+
+    @cached_property
+    def _amounts(self) -> Vector:
+        return self.unsettled.counts * self._means
+
+    @cached_property
+    def _outstanding(self) -> Matrix:
+        return self.runoff.outstanding(self._factors)
+
+    @cached_property
+    def _discounted(self) -> Matrix:
+        return self.runoff.discounted(self._factors, self.force)
+
+    @cached_property
+    def _weights(self) -> Matrix:
+        """(M, ages), the ultimate amounts that the tables apply to."""
+        return self._per_claim(self.unsettled.integrator.spread(self._amounts), self.runoff)
+
+    def _per_claim(self, table: Matrix, runoff: Runoff) -> Matrix:
+        """Condition a table on the claim's being unsettled, where the cells are such claims."""
+        table = table[:, : self._ages]
+        return (
+            table / runoff.unsettled[:, : self._ages] if self.unsettled.integrator.cells.block_starts is None else table
+        )
+
+    def _integral(self, table: Matrix) -> Vector:
+        return self.unsettled.integrator.integrate(self._per_claim(table, self.runoff))
+
+    def _remaining(self, table: Matrix, times: Codes) -> Matrix:
+        """Return each origin's sum of a table at some times after the valuation, (origins, times)."""
+        timeline, origins = self.timeline, np.empty(self._ages, np.intp)
+        origins[timeline.ages] = timeline.origins
+        by_age = (np.einsum("ma,ma->a", self._weights, table[:, time : time + self._ages]) for time in times)
+        return np.column_stack([np.bincount(origins, row, timeline.origin_count) for row in by_age])

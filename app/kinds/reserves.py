@@ -1,0 +1,53 @@
+"""What the results of both kinds of reserve share."""
+
+import numpy as np
+from pydantic import Field
+
+from app.estimators.arrays import Vector
+from app.kinds.results import Reply
+
+
+class Scored(Reply):
+    """A projection against what was paid after the valuation, as in Table A.5 of Zhou (2011). Null without it."""
+
+    actual: float | None = Field(default=None, description="What the data shows as paid after the valuation.")
+    expected: float | None = Field(default=None, description="The part of the reserve that falls in the same time.")
+    difference: float | None = Field(default=None, description="Expected less actual.")
+    relative_difference: float | None = Field(default=None, description="The difference as a share of the actual.")
+
+
+class ProjectedCell(Reply):
+    origin: str
+    development: float = Field(description="The age as the data numbers it, or else counted from 1.")
+    incremental: float
+    cumulative: float
+    observed: bool = Field(description="False for a projected cell.")
+    tail: bool = Field(description="True for the cell that holds everything after the last age.")
+
+
+class CashFlow(Reply):
+    period: str = Field(description="The calendar period of payment.")
+    amount: float
+    discounted: float
+
+
+def scores(actual: Vector, expected: Vector) -> dict[str, Vector]:
+    """Return the columns of `Scored`."""
+    difference = expected - actual
+    relative = difference / np.where(actual == 0, np.nan, np.abs(actual))
+    return {"actual": actual, "expected": expected, "difference": difference, "relative_difference": relative}
+
+
+def reserve_finding(reserve: float, standard_error: float | None, discounted: float, score: Scored) -> str:
+    """Return a reserve in plain words."""
+    words = f"The reserve is {_money(reserve)}"
+    words += "." if standard_error is None else f", with a standard error of {_money(standard_error)}."
+    if _money(discounted) != _money(reserve):
+        words += f" Discounted, it is {_money(discounted)}."
+    if score.actual is not None and score.expected is not None:
+        words += f" After the valuation {_money(score.actual)} was paid, where {_money(score.expected)} was projected."
+    return words
+
+
+def _money(amount: float) -> str:
+    return f"{amount:,.0f}" if abs(amount) >= 1000 else f"{amount:.4g}"
