@@ -47,7 +47,7 @@ class Cells:
         return pc.coalesce(*texts) if len(texts) > 1 else texts[0]
 
     def blank(self) -> pa.ChunkedArray:
-        return pc.equal(pc.utf8_trim_whitespace(self.written()), "").fill_null(True)
+        return pc.utf8_is_space(self.written()).fill_null(True)
 
 
 def check_size(rows: int, columns: int, limits: Limits) -> None:

@@ -95,8 +95,11 @@ def written_dates(texts: pa.Array) -> pa.Array:
 
 def serial_dates(numbers: pa.Array) -> pa.Array | None:
     """Return the dates of Excel's serial numbers, or None if any number is unlikely to be one."""
-    low, high = (bound.as_py() for bound in pc.min_max(numbers).values())
-    if low is None or not _SERIALS[0] <= low <= high <= _SERIALS[1] or pc.any(pc.is_nan(numbers)).as_py():
+    for part in (numbers[:100], numbers):
+        low, high = (bound.as_py() for bound in pc.min_max(part).values())
+        if low is not None and not _SERIALS[0] <= low <= high <= _SERIALS[1]:
+            return None
+    if low is None or pc.any(pc.is_nan(numbers)).as_py():
         return None
     return pc.subtract(pc.floor(numbers), SERIAL_OF_1970).cast(pa.int32()).cast(pa.date32())
 

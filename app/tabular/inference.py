@@ -2,113 +2,30 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.problems import InputError, listed, quoted
-from app.tabular.cells import Cells, as_text, is_missing, tidied
-from app.tabular.date_text import Datings, looks_like_date, mark_months, serial_dates, without_times
+from app.tabular.cells import Cells, as_text
+from app.tabular.date_text import Datings, mark_months, serial_dates
 from app.tabular.names import fold
 from app.tabular.notes import Notes, note_odd_labels
 from app.tabular.number_text import (
     Numerals,
-    has_identifiers,
     holds,
     matches,
-    plain_numbers,
     shows_decimal_point,
     try_cast,
 )
-from app.tabular.options import DateOrder, DecimalMark, ReadOptions
+from app.tabular.options import DecimalMark, ReadOptions
+from app.tabular.survey import Survey, surveyed
 
 # How far a source's 1.234 can be trusted to be a fraction. A semicolon between cells hints at a decimal comma.
 Points = Literal["decimal", "likely", "doubtful"]
 _DATE_NAME = re.compile(r"(?<![a-z])(?:date|datum|fecha)(?![a-z])|Date(?![a-z])|(?<![A-Z])DATE(?![A-Z])")
-_SAMPLE = 200
-
-
-@dataclass(frozen=True)
-class _Survey:
-    """A column of text, examined through its distinct values."""
-
-    cells: Cells
-    date_order: DateOrder | None
-
-    @cached_property
-    def plain(self) -> pa.ChunkedArray | None:
-        texts = self.cells.texts
-        numbers = plain_numbers(texts)
-        return try_cast(texts, pa.date32()) if numbers is None else numbers
-
-    @cached_property
-    def encoded(self) -> pa.DictionaryArray:
-        return pc.dictionary_encode(self.cells.texts).combine_chunks()
-
-    @cached_property
-    def written(self) -> pa.Array:
-        return tidied(self.encoded.dictionary)
-
-    @cached_property
-    def present(self) -> pa.Array:
-        return pc.if_else(is_missing(self.written), None, self.written)
-
-    @cached_property
-    def sample(self) -> pa.Array:
-        codes = self.encoded.indices.drop_null()
-        if self.present.null_count:
-            codes = codes.filter(self.present.is_valid().take(codes))
-        return self.present.take(codes.take(np.linspace(0, len(codes) - 1, min(len(codes), _SAMPLE), dtype=int)))
-
-    @cached_property
-    def numerals(self) -> Numerals | None:
-        if self.plain is not None or not self._mostly(matches(self.sample, r"^\D{0,6}\p{Nd}[^:/]*$|^(?i)-?(nan|inf)")):
-            return None
-        if self.datings or not self._mostly(Numerals.of(self.sample).readable) or has_identifiers(self.present):
-            return None
-        return Numerals.of(self.present)
-
-    @cached_property
-    def days(self) -> pa.DictionaryArray:
-        return without_times(self.present).dictionary_encode()
-
-    @cached_property
-    def datings(self) -> Datings | None:
-        if self.plain is not None or not self._mostly(matches(self.sample, r"\d\D+\d")):
-            return None
-        if not self._mostly(pa.array(map(looks_like_date, without_times(self.sample).to_pylist()))):
-            return None
-        return Datings.of(self.days.dictionary.to_pylist(), self.date_order)
-
-    @property
-    def has_plain_fractions(self) -> bool:
-        return self.plain is not None and bool(pa.types.is_floating(self.plain.type))
-
-    @cached_property
-    def mark(self) -> DecimalMark | None:
-        if self.has_plain_fractions:
-            return "point" if shows_decimal_point(self.cells.texts) else Numerals.of(self.present).evident_mark()
-        return self.numerals.evident_mark() if self.numerals and not self.numerals.conflict() else None
-
-    def twin_code(self) -> str | None:
-        """Return a text such as 1.10 if 1.1 occurs too, among numbers that all have one or two decimals."""
-        assert self.cells.texts is not None
-        spellings = self.cells.texts[:5000].unique().drop_null()
-        if not pc.all(matches(spellings, r"^\d+\.[1-9]\d?$|^\d+$")).as_py():
-            return None
-        padded = spellings.filter(matches(spellings, r"\.\d0$"))
-        twins = padded.filter(pc.is_in(pc.utf8_slice_codeunits(padded, 0, -1), spellings))
-        return twins[0].as_py() if len(twins) else None
-
-    def rows(self, distinct: pa.Array) -> pa.ChunkedArray:
-        return pa.chunked_array([distinct.take(self.encoded.indices)])
-
-    def _mostly(self, mask: pa.Array) -> bool:
-        return bool(len(mask) and 2 * mask.true_count >= len(mask))
 
 
 class Inference:
@@ -118,11 +35,8 @@ class Inference:
         self.columns, self.options, self.notes, self.points = columns, options, notes, points
         self.as_text, self.as_dates = (self._named(field) for field in ("text_columns", "date_columns"))
         self.spellings: dict[str, pa.Array] = {}  # the distinct texts of each column that stayed text
-        self.surveys = {
-            cells.name: _Survey(cells, options.date_order)
-            for cells in columns
-            if cells.texts is not None and cells.name not in self.as_text
-        }
+        written = [cells for cells in columns if cells.texts is not None and cells.name not in self.as_text]
+        self.surveys = surveyed(written, options.date_order)
 
     def table(self) -> pa.Table:
         return pa.table({cells.name: self._column(cells) for cells in self.columns})
@@ -138,7 +52,7 @@ class Inference:
 
     def _column(self, cells: Cells) -> pa.ChunkedArray:
         if cells.name in self.as_text:
-            return pc.if_else(cells.blank(), None, cells.written())
+            return pc.if_else(pc.equal(texts := cells.written(), ""), None, texts)
         column = cells.values
         if survey := self.surveys.get(cells.name):
             column = _merged(self._from_text(survey), cells.values)
@@ -148,7 +62,7 @@ class Inference:
             note_odd_labels(cells.name, column, survey.present, cells.values is not None, self.notes)
         return self._with_serials(cells.name, column)
 
-    def _from_text(self, survey: _Survey) -> pa.ChunkedArray:
+    def _from_text(self, survey: Survey) -> pa.ChunkedArray:
         if survey.has_plain_fractions:
             if twin := survey.twin_code():
                 what = f"{twin[:-1]} and {twin} both occur and may be different codes, so it is text"
@@ -183,7 +97,7 @@ class Inference:
         written = (survey for survey in self.surveys.values() if survey.plain is None)
         return self.points == "decimal" and all(survey.mark != "comma" for survey in written)
 
-    def _numbers(self, survey: _Survey, numerals: Numerals) -> pa.ChunkedArray:
+    def _numbers(self, survey: Survey, numerals: Numerals) -> pa.ChunkedArray:
         name = survey.cells.name
         if conflict := numerals.conflict():
             what = f"{' and '.join(map(quoted, conflict))} do not agree in their unit or decimal mark, so it is text"
@@ -222,7 +136,7 @@ class Inference:
         )
         raise InputError(detail, code="ambiguous_file", field="decimal", column=name)
 
-    def _dates(self, survey: _Survey, datings: Datings) -> pa.ChunkedArray:
+    def _dates(self, survey: Survey, datings: Datings) -> pa.ChunkedArray:
         name, order = survey.cells.name, datings.evident_order()
         if order is None and (doubtful := datings.open_to_doubt()):
             shown = {other.datings.evident_order() for other in self.surveys.values() if other.datings} - {None}

@@ -44,8 +44,8 @@ def try_cast(texts: pa.Array, target: pa.DataType) -> pa.Array | None:
 def plain_numbers(texts: pa.Array) -> pa.Array | None:
     """Return numbers if all texts are written as a program writes them, and none is plainly an identifier."""
     if (whole := try_cast(texts, pa.int64())) is not None:
-        padded = pc.and_(pc.starts_with(texts, "0"), pc.greater(pc.binary_length(texts), 1))
-        return None if holds(padded) else whole
+        zero_first = pc.starts_with(texts, "0")
+        return None if holds(zero_first) and holds(pc.and_(zero_first, pc.not_equal(texts, "0"))) else whole
     numbers = try_cast(texts, pa.float64())
     if numbers is None:
         return None

@@ -1,0 +1,111 @@
+"""What one column of text could be, before the rest of the file has its say."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from app.tabular.cells import Cells, is_missing, tidied
+from app.tabular.date_text import Datings, looks_like_date, without_times
+from app.tabular.number_text import Numerals, has_identifiers, matches, plain_numbers, shows_decimal_point, try_cast
+from app.tabular.options import DateOrder, DecimalMark
+
+_SAMPLE = 200
+_ROWS_WORTH_THREADS = 100_000
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A column of text, examined through its distinct values."""
+
+    cells: Cells
+    date_order: DateOrder | None
+    plain: pa.ChunkedArray | None  # the numbers or dates, if all are written as a program writes them
+    coded: pa.DictionaryArray | None  # made at once for a column that is not plain
+
+    @cached_property
+    def encoded(self) -> pa.DictionaryArray:
+        return _encoded(self.cells.texts) if self.coded is None else self.coded
+
+    @cached_property
+    def written(self) -> pa.Array:
+        return tidied(self.encoded.dictionary)
+
+    @cached_property
+    def present(self) -> pa.Array:
+        return pc.if_else(is_missing(self.written), None, self.written)
+
+    @cached_property
+    def sample(self) -> pa.Array:
+        codes = self.encoded.indices.drop_null()
+        if self.present.null_count:
+            codes = codes.filter(self.present.is_valid().take(codes))
+        return self.present.take(codes.take(np.linspace(0, len(codes) - 1, min(len(codes), _SAMPLE), dtype=int)))
+
+    @cached_property
+    def numerals(self) -> Numerals | None:
+        if self.plain is not None or not self._mostly(matches(self.sample, r"^\D{0,6}\p{Nd}[^:/]*$|^(?i)-?(nan|inf)")):
+            return None
+        if self.datings or not self._mostly(Numerals.of(self.sample).readable) or has_identifiers(self.present):
+            return None
+        return Numerals.of(self.present)
+
+    @cached_property
+    def days(self) -> pa.DictionaryArray:
+        return without_times(self.present).dictionary_encode()
+
+    @cached_property
+    def datings(self) -> Datings | None:
+        if self.plain is not None or not self._mostly(matches(self.sample, r"\d\D+\d")):
+            return None
+        if not self._mostly(pa.array(map(looks_like_date, without_times(self.sample).to_pylist()))):
+            return None
+        return Datings.of(self.days.dictionary.to_pylist(), self.date_order)
+
+    @property
+    def has_plain_fractions(self) -> bool:
+        return self.plain is not None and bool(pa.types.is_floating(self.plain.type))
+
+    @cached_property
+    def mark(self) -> DecimalMark | None:
+        if self.has_plain_fractions:
+            return "point" if shows_decimal_point(self.cells.texts) else Numerals.of(self.present).evident_mark()
+        return self.numerals.evident_mark() if self.numerals and not self.numerals.conflict() else None
+
+    def twin_code(self) -> str | None:
+        """Return a text such as 1.10 if 1.1 occurs too, among numbers that all have one or two decimals."""
+        assert self.cells.texts is not None
+        spellings = self.cells.texts[:5000].unique().drop_null()
+        if not pc.all(matches(spellings, r"^\d+\.[1-9]\d?$|^\d+$")).as_py():
+            return None
+        padded = spellings.filter(matches(spellings, r"\.\d0$"))
+        twins = padded.filter(pc.is_in(pc.utf8_slice_codeunits(padded, 0, -1), spellings))
+        return twins[0].as_py() if len(twins) else None
+
+    def rows(self, distinct: pa.Array) -> pa.ChunkedArray:
+        return pa.chunked_array([distinct.take(self.encoded.indices)])
+
+    def _mostly(self, mask: pa.Array) -> bool:
+        return bool(len(mask) and 2 * mask.true_count >= len(mask))
+
+
+def surveyed(columns: Sequence[Cells], date_order: DateOrder | None) -> dict[str, Survey]:
+    """Make the one pass that each column needs over all its rows."""
+
+    def survey(cells: Cells) -> tuple[str, Survey]:
+        numbers = plain_numbers(cells.texts)
+        plain = try_cast(cells.texts, pa.date32()) if numbers is None else numbers
+        return cells.name, Survey(cells, date_order, plain, _encoded(cells.texts) if plain is None else None)
+
+    if len(columns) < 2 or len(columns[0]) < _ROWS_WORTH_THREADS:
+        return dict(map(survey, columns))
+    with ThreadPoolExecutor(min(pa.cpu_count(), 4)) as pool:
+        return dict(pool.map(survey, columns))
+
+
+def _encoded(texts: pa.ChunkedArray) -> pa.DictionaryArray:
+    return pc.dictionary_encode(texts).combine_chunks()
