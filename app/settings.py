@@ -29,6 +29,7 @@ class Settings(BaseSettings, Limits):
     jobs: bool = Field(True, description="Whether the API runs fits itself")
     job_slots: int = Field(default_factory=lambda: min(4, os.cpu_count() or 1), gt=0, description="Fits run at once")
     fit_processes: int = Field(1, gt=0, description="Processes that one simulation may use")
+    fit_niceness: int = Field(10, ge=0, le=19, description="How far fits yield the processor to quotes")
     fit_seconds: float = Field(3600, gt=0, description="Time of one fit")
     fit_attempts: int = Field(3, gt=0, description="How often a fit is started before its crashes count as failure")
     stalled_seconds: float = Field(20, ge=2, description="Silence after which a running fit is given to another worker")

@@ -28,7 +28,7 @@ def serve(pipe: Connection, settings: Settings) -> None:
         signal.signal(stop, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with contextlib.suppress(AttributeError, OSError):
-        os.nice(19)  # Quotes come first.
+        os.nice(settings.fit_niceness)
     threadpool_limits(1)  # Several fits run at once, and one thread gives the same digits on every machine size.
     configure_logs(settings.log_level)
     database, last_sent = Database(settings), 0.0

@@ -9,7 +9,7 @@ from app.api.bodies import read_upload, spooled_body
 from app.api.replies import json_reply
 from app.api.routing import Admitted, Cursor, ExactId, PageSize, example, guarded_router
 from app.api.schemas import Dataset, DatasetPage
-from app.examples import example_path
+from app.examples import example_columns
 from app.jobs.packing import pack_dataset
 from app.kinds.requests import Name
 from app.kinds.validation import validated
@@ -20,13 +20,13 @@ from app.tabular.reading import ReadOptions, read_file
 router = guarded_router("analyst", prefix="/v1/datasets", tags=["Data"])
 
 _FILE = {"type": "string", "format": "binary"}
-_CSV = {"summary": "Hachemeister's data", "value": example_path("hachemeister").read_text("utf-8")}
+_JSON = {"schema": {"type": "object"}, "examples": example(example_columns("hachemeister"))}
 _BODY = {
     "required": True,
     "content": {
         "multipart/form-data": {"schema": {"type": "object", "required": ["file"], "properties": {"file": _FILE}}},
         "application/octet-stream": {"schema": _FILE},
-        "text/csv": {"schema": {"type": "string"}, "examples": {"hachemeister": _CSV}},
+        "application/json": _JSON,
     },
 }
 

@@ -20,7 +20,9 @@ router = guarded_router("analyst", prefix="/v1/fits/{id}", tags=["Results"])
 
 def _files(*extensions: str) -> dict[int | str, dict[str, Any]]:
     file = {"schema": {"type": "string", "format": "binary"}}
-    return {200: {"content": {MEDIA_TYPES[extension].partition(";")[0]: file for extension in extensions}}}
+    media_types = [MEDIA_TYPES[extension].partition(";")[0] for extension in extensions]
+    # Client generators know the last of these, and skip a route that has none that they know.
+    return {200: {"content": dict.fromkeys([*media_types, "application/octet-stream"], file)}}
 
 
 @router.get(
@@ -70,7 +72,7 @@ async def read_report(caller: Admitted, id: FitId) -> Response:
     fit = await service.fit(caller.workspace, fit_id)
 
     def render() -> str:
-        from app.reports.page import Provenance, render_report  # Matplotlib is slow to import.
+        from app.reports.page import Provenance, render_report  # Not needed to start.
 
         return render_report(fit, Provenance(**service.read(fits.provenance, caller.workspace, fit_id)))
 
