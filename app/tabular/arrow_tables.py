@@ -26,6 +26,7 @@ def read_parquet(content: bytes, limits: Limits, notes: Notes) -> list[Cells]:
         file = pq.ParquetFile(pa.BufferReader(content), metadata=metadata, read_dictionary=flat)
         batches, rows, size = [], 0, 0
         for batch in file.iter_batches(_CELLS_IN_A_BATCH // max(len(flat), 1), columns=flat):
+            batch.validate(full=True)
             rows, size = rows + batch.num_rows, size + sum(map(_decoded_size, batch.columns))
             check_size(rows, len(flat), limits)
             check_unpacked(size, limits)

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from app.tabular.number_text import holds, try_cast
 from app.tabular.options import DateOrder
 from app.tabular.period_spellings import MONTH_NAMES
 
@@ -32,6 +33,12 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
 SERIAL_OF_1970 = 25569
 _SERIALS = 10_000, 80_000  # 1927 to 2119; smaller numbers are years or counts
+
+
+def plain_dates(texts: pa.Array) -> pa.Array | None:
+    """Return dates if all texts are written as 2025-03-31, and none in the year 0, which Python lacks."""
+    days = try_cast(texts, pa.date32())
+    return None if days is None or holds(pc.starts_with(texts, "0000")) else days
 
 
 def without_times(texts: pa.Array) -> pa.Array:

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.tabular.cells import Cells, is_missing, tidied
-from app.tabular.date_text import Datings, looks_like_date, without_times
-from app.tabular.number_text import Numerals, has_identifiers, matches, plain_numbers, shows_decimal_point, try_cast
+from app.tabular.date_text import Datings, looks_like_date, plain_dates, without_times
+from app.tabular.number_text import Numerals, has_identifiers, matches, plain_numbers, shows_decimal_point
 from app.tabular.options import DateOrder, DecimalMark
 
 _SAMPLE = 200
@@ -98,7 +98,7 @@ def surveyed(columns: Sequence[Cells], date_order: DateOrder | None) -> dict[str
 
     def survey(cells: Cells) -> tuple[str, Survey]:
         numbers = plain_numbers(cells.texts)
-        plain = try_cast(cells.texts, pa.date32()) if numbers is None else numbers
+        plain = plain_dates(cells.texts) if numbers is None else numbers
         return cells.name, Survey(cells, date_order, plain, _encoded(cells.texts) if plain is None else None)
 
     if len(columns) < 2 or len(columns[0]) < _ROWS_WORTH_THREADS:

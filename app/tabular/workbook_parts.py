@@ -13,11 +13,11 @@ from app.tabular.cells import check_size, check_unpacked
 from app.tabular.unpacking import open_member, unreadable
 
 _PREFIX = rb"<(?:\w+:)?"
-_FILLED_CELL = re.compile(_PREFIX + rb"""c\s[^>]*?\br=["']([A-Za-z]+)(\d+)[^>]*(?<!/)>""")
-_UNPLACED_CELL = re.compile(_PREFIX + rb"c(?:>|/>|\s(?![^>]*\br=))")
-_ROW = re.compile(_PREFIX + rb"""row\b(?:[^>]*?\br=["'](\d+))?""")
-_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"([^>]*)(?<!/)>(<f[^>]*(?:/>|>[^<]*</f>))?(?:<v>([^<]*)</v>)?')
-_SHARED = re.compile(rb"""t=["']s["'][^>]*>\s*""" + _PREFIX + rb"v>(\d{1,9})<")
+_FILLED_CELL = re.compile(_PREFIX + rb"""c\s[^<>]*?\br=["']([A-Za-z]+)(\d+)[^<>]*(?<!/)>""")
+_UNPLACED_CELL = re.compile(_PREFIX + rb"c(?:>|/>|\s(?![^<>]*\br=))")
+_ROW = re.compile(_PREFIX + rb"""row\b(?:[^<>]*?\br=["'](\d+))?""")
+_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"([^<>]*)(?<!/)>(<f[^<>]*(?:/>|>[^<]*</f>))?(?:<v>([^<]*)</v>)?')
+_SHARED = re.compile(rb"""t=["']s["'][^<>]*>\s*""" + _PREFIX + rb"v>(\d{1,9})<")
 _UNUSUAL = re.compile(rb't="e"|</f>(?:<v ?/>|<v></v>|</c>)')
 _BYTES_OF_A_CELL = 32  # the parser holds the whole rectangle that a sheet's cells span
 
