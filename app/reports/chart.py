@@ -113,7 +113,9 @@ class Chart:
     def _stroke(self, path: str, colour: str, label: str, dashed: bool, weight: float) -> None:
         paint = f'fill="none" stroke="{colour}" stroke-width="{weight}"' + ' stroke-dasharray="5 3"' * dashed
         if path:
-            self._add(f'<path d="{path}" {paint}/>', label, colour, "dash" if dashed else "line")
+            self._add(
+                f'<path d="{path}" {paint}/>', label, colour, "dash" if dashed else "box" if weight > 5 else "line"
+            )
 
     def _add(self, mark: str, label: str, colour: str, kind: Mark) -> None:
         if "<circle" in mark or 'd="M' in mark:

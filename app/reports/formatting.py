@@ -27,7 +27,8 @@ def column_format(values: Iterable[float]) -> Callable[[float], str]:
     """Return a format that gives all the numbers of a column the same decimals, where that loses none of them."""
     sizes = [abs(value) for value in values if value]
     whole = all(size == int(size) for size in sizes)
-    decimals = 0 if whole else _decimals(statistics.median_high(sizes), 4)
+    typical = statistics.median_high(sizes or [0.0])
+    decimals = 0 if whole else _decimals(typical, 5 if 1 <= typical < 2 else 4)  # factors differ from 1 in late digits
 
     def formatted(value: float) -> str:
         if decimals > 7 or abs(value) >= 1e15:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, StrictUndefined, Template
 from markupsafe import Markup, escape
+from pydantic import BaseModel
 
 from app.kinds.kind import Fit
 from app.reports import sections
@@ -49,6 +50,7 @@ def render_report(fit: Fit, provenance: Provenance) -> str:
         figures=figures,
         is_complete=is_complete,
         parameters=sections.parameters(fit),
+        lacks_errors=getattr(fit.result.parameters, "standard_errors", False) is None,
         diagnostics=sections.diagnostics(fit),
         listings=sections.listings(fit),
         reference=fit.kind.reference(fit.request),
@@ -99,9 +101,17 @@ def _warnings(fit: Fit) -> list[dict[str, Any]]:
 
 
 def _request(fit: Fit) -> str:
-    """Return the request as JSON with a line for each field that has a value."""
-    fields = {name: value for name, value in fit.request.settings().items() if value is not None}
+    """Return the request as JSON with a line for each field, without those that are null by default."""
+    fields = _without_unset(fit.request.settings(), fit.request)
     lines = ",\n".join(f'  "{name}": {json.dumps(value, ensure_ascii=False)}' for name, value in fields.items())
     if len(lines) > _LONGEST_REQUEST:
         return f"{{\n{lines[:_LONGEST_REQUEST]}\n… The stored fit has the whole request."
     return f"{{\n{lines}\n}}"
+
+
+def _without_unset(given: Any, model: Any) -> Any:
+    if not isinstance(model, BaseModel):
+        return given
+    unset = {name for name, field in type(model).model_fields.items() if field.default is None}
+    kept = {name: value for name, value in given.items() if value is not None or name not in unset}
+    return {name: _without_unset(value, getattr(model, name, None)) for name, value in kept.items()}

@@ -81,7 +81,8 @@ def bands(labels: Sequence[str], title: str = "", *, downward: bool = False) -> 
 
 def _finite(values: Sequence[Any]) -> Vector:
     points = np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in values])
-    return points[np.abs(points) < 1e300]
+    finite: Vector = points[np.abs(points) < 1e300]
+    return finite
 
 
 def _labels(places: list[float], step: float, plain: bool = False) -> list[str]:

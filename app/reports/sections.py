@@ -1,5 +1,6 @@
 """The parameters and tables of any kind of fit, as rows of text."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
@@ -15,7 +16,9 @@ from app.tabular.exports import spread
 
 _ALL_ROWS, _SOME_ROWS = 45, 20  # a table is shown whole up to the first, and otherwise cut to the second
 _MOST_COLUMNS, _MOST_PARTS = 11, 24
+_HEADLINES = ("reserve", "standard_error", "discounted_reserve")
 _SIZES = ("weight", "exposure", "reserve")
+_NULL_CASE = re.compile(r"(^| )Null [^.]*\.$")  # a parameter that is null is not shown
 # Long tables that a plot shows better.
 _PLOTTED = ("projection", "estimates", "fitted", "ratios", "lags", "quintiles", "periods", "relativities")
 
@@ -42,12 +45,13 @@ class Listing:
 def parameters(fit: Fit) -> list[Parameter]:
     values = fit.result.parameters.model_dump(mode="json")
     terms, fields = values.pop("terms", None), type(fit.result.parameters).model_fields
+    values = {name: values[name] for name in _HEADLINES if name in values} | values
     errors = dict(flattened(values.pop("standard_errors", None) or {}, terms))
     rows = []
     for name, found in groupby(flattened(values, terms), key=lambda item: item[0].partition("[")[0]):
         parts = list(_upper_triangle(list(found), name))
         for at, (path, part, value) in enumerate(parts[:_MOST_PARTS]):
-            title, meaning = ("", "") if at else (heading(name), fields[name].description or "")
+            title, meaning = ("", "") if at else (heading(name), _NULL_CASE.sub("", fields[name].description or ""))
             error = number(errors[path], 3) if path in errors else ""
             shown = shortened(text(part), 50), shortened(text(value), 60), error
             rows.append(Parameter(title, *shown, meaning, min(len(parts), _MOST_PARTS + 1)))
@@ -58,13 +62,18 @@ def parameters(fit: Fit) -> list[Parameter]:
 
 def diagnostics(fit: Fit) -> list[tuple[str, str]]:
     values = flattened(fit.result.diagnostics.model_dump(mode="json", exclude={"seconds"}), None)
-    return [(heading(name), text(value)) for name, value in values if (name, value) != ("iterations", 0)][:_MOST_PARTS]
+    shown = [(name, value) for name, value in values if (name, value) != ("iterations", 0)][:_MOST_PARTS]
+    return [
+        (text(heading(name)), number(value, 7 if abs(value) > 100 else 4) if type(value) is float else text(value))
+        for name, value in shown
+    ]
 
 
 def listings(fit: Fit) -> list[Listing]:
     terms = getattr(fit.result.parameters, "terms", None)
     shown = ((name, table) for name, table in fit.result.tables.items() if table.num_rows and name[0] != "_")
-    return [_listing(name, table, terms) for name, table in shown if name not in _PLOTTED]
+    wanted = ((name, table) for name, table in shown if name not in _PLOTTED and (name, len(table)) != ("groups", 1))
+    return [_listing(name, table, terms) for name, table in wanted]
 
 
 def _upper_triangle(found: list[tuple[str, Any]], name: str) -> Iterator[tuple[str, str, Any]]:
@@ -81,12 +90,15 @@ def _listing(name: str, table: pa.Table, terms: list[str] | None) -> Listing:
     if count > _ALL_ROWS:
         size = next((column for column in _SIZES if column in table.column_names), None)
         if size is None or name == "origins":
-            table = table[: 3 * _ALL_ROWS if name in ("coefficients", "origins") else _ALL_ROWS]
+            table = table[: 3 * _ALL_ROWS if name in ("coefficients", "origins", "scores") else _ALL_ROWS]
             notes += [f"The first {table.num_rows} of {count:,} rows."] * (table.num_rows < count)
         else:
             table = table.take(pc.sort_indices(table, [(size, "descending")])[:_SOME_ROWS])
             notes.append(f"The {_SOME_ROWS} of {count:,} rows with the largest {size}.")
-    columns = [column for field in table.column_names for column in _columns(field, table, terms)]
+    fields = table.column_names
+    if "relativity" in fields:  # the interval is the estimate's, and must not seem to be the relativity's
+        fields = sorted(fields, key=("p_value", "relativity").__contains__)
+    columns = [column for field in fields for column in _columns(field, table, terms)]
     if len(columns) > _MOST_COLUMNS:
         notes.append(f"{len(columns) - _MOST_COLUMNS} more columns are not shown.")
     headings, is_numeric, cells = zip(*columns[:_MOST_COLUMNS], strict=True) if columns else ((), (), ())
@@ -106,12 +118,14 @@ def _columns(name: str, table: pa.Table, terms: list[str] | None) -> Iterator[tu
         parts = spread(table.select([name]), terms)
         for part, cells in list(parts.to_pydict().items())[:4]:
             yield f"{heading(name)}: {shortened(text(part[len(name) + 1 : -1]), 20)}", True, _numbers(name, cells)
+    elif pa.types.is_struct(column.type):
+        yield shortened(text(", ".join(field.name for field in column.type)), 120), False, _labels(values, 120)
     elif items is None or not pa.types.is_nested(items) or pa.types.is_struct(items):
-        yield (
-            heading(name),
-            False,
-            [shortened(text(value), 160 if name in ("reason", "error") else 60) for value in values],
-        )
+        yield heading(name), False, _labels(values, 160 if name in ("reason", "error") else 60)
+
+
+def _labels(values: list[Any], longest: int) -> list[str]:
+    return [shortened(text(value), longest) for value in values]
 
 
 def _numbers(name: str, values: list[float | None]) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from app.kinds.kind import Fit
 from app.reports.chart import Figure
-from app.reports.plots import crossed, evidence, glm, rating, reserves
+from app.reports.plots import crossed, evidence, glm, rating, reserves, trends
 
 Plot = Callable[[Fit], Iterator[Figure]]
 
@@ -13,6 +13,7 @@ PLOTS: Mapping[str, Sequence[Plot]] = {
     "hierarchical": (rating.levels,),
     "crossed": (crossed.grid, crossed.effects, crossed.cells),
     "glm": (glm.relativities, glm.random_effects, glm.full_credibility, glm.residuals),
+    "glm-credibility": (trends.contracts,),
     "triangle-reserve": (reserves.development, reserves.origins, reserves.cash_flows, reserves.groups),
     "glm-reserve": (reserves.development, reserves.origins, reserves.cash_flows, reserves.lags),
     "comparison": (evidence.ranking, evidence.quintiles, evidence.periods),

@@ -49,13 +49,11 @@ def grid(fit: Fit) -> Iterator[Figure]:
         across, up = x[shades == shade], y[shades == shade]
         chart.boxes((across - 0.49, across + 0.49), (up - 0.47, up + 0.47), colour)
     chart.keys += [Key(formatted(collective + reach * (at - 4) / 4), _SHADES[at], "box") for at in range(0, 9, 2)]
-    written = [
-        f"({formatted(value)})" if empty else formatted(value) for value, empty in zip(premiums, is_empty, strict=True)
-    ]
+    written = [formatted(value) + "*" * bool(empty) for value, empty in zip(premiums, is_empty, strict=True)]
     if max(map(len, written), default=0) * len(columns) <= 100:
         for across, up, label in zip(x, y, written, strict=True):
             chart.label(across, up, label)
-        empty = " A premium in brackets is for a cell with no experience."
+        empty = " An asterisk marks a cell with no experience."
     else:
         chart.dots(x[is_empty], y[is_empty], INK, crowd=True)
         empty = " A dot marks a cell with no experience."

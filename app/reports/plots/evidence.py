@@ -12,6 +12,11 @@ from app.reports.plots.rows import labels, numbers, parts, where, which
 from app.reports.scales import bands, linear, logarithmic, suited
 
 _PARAMETERS = 12
+_RATIOS = {
+    "in_sample": "On the fitted observations",
+    "out_of_sample": "On fresh observations",
+    "out_of_sample_independent": "On fresh ones, with an independent blend",
+}
 
 
 def ranking(fit: Fit) -> Iterator[Figure]:
@@ -104,13 +109,13 @@ def efficiency(fit: Fit) -> Iterator[Figure]:
     for at, ((method, rows), colour) in enumerate(zip(parts(table, "method", len(SERIES)), SERIES, strict=False)):
         places = np.array([shown.get(name, np.nan) for name in rows.column("parameter").to_pylist()])
         chart.dots(numbers(rows, "relative_efficiency"), places, colour, method, hollow=at % 2 == 1)
-    caption = "A ratio of mean squared errors. Further right is more accurate."
+    caption = f"The mean squared error of {fit.result.parameters.baseline} over each method's. Further right is better."
     yield Figure("Efficiency of the methods", caption + which(len(shown), len(names), "the first"), [chart])
 
 
 def ratios(fit: Fit) -> Iterator[Figure]:
     if (table := fit.result.tables.get("ratios")) is None:
         return
-    for name, title in (("in_sample", "On the fitted observations"), ("out_of_sample", "On fresh observations")):
-        chart = histogram(numbers(table, name), "Ratio of squared errors", 1, "Equally good")
-        yield Figure(title, "The two estimators compared, over the replicates.", [chart])
+    for name, title in _RATIOS.items():
+        chart = histogram(numbers(table, name), "Squared error of the GLM over that of credibility", 1, "Equally good")
+        yield Figure(title, "Over the replicates. Above 1 favours credibility.", [chart])

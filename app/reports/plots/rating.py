@@ -9,7 +9,7 @@ from app.estimators.arrays import Vector
 from app.kinds.experience import INTERVAL_QUANTILE
 from app.kinds.kind import Fit
 from app.reports.chart import BLUE, GREY, ORANGE, PALE, Chart, Figure
-from app.reports.plots.rows import labels, largest, numbers, ordered, parts, thinned, which
+from app.reports.plots.rows import labels, numbers, ordered, parts, thinned, which
 from app.reports.scales import bands, linear, suited
 
 _NAMED = 15
@@ -34,7 +34,7 @@ def levels(fit: Fit) -> Iterator[Figure]:
 
 
 def shrinkage(table: pa.Table, name: str, collective: float, title: str) -> Figure:
-    shown = ordered(largest(table, "weight", _NAMED), "premium", descending=True)
+    shown = ordered(thinned(table, "weight", _NAMED), "weight", descending=True)
     own, premium, error = (_on_model_scale(shown, column) for column in ("mean", "premium", "standard_error"))
     at, ends = np.arange(len(own)), (premium - INTERVAL_QUANTILE * error, premium + INTERVAL_QUANTILE * error)
     x, y = linear(_unit(table), own, *ends, collective), bands(labels(shown, name), downward=True)
@@ -44,8 +44,8 @@ def shrinkage(table: pa.Table, name: str, collective: float, title: str) -> Figu
     chart.segments((own, premium), (at, at), ORANGE)
     chart.dots(own, at, ORANGE, "Own", hollow=True)
     chart.dots(premium, at, BLUE, "Premium")
-    caption = "The less weight behind its own experience, the further a premium moves away from it."
-    return Figure(title, caption + which(len(own), table.num_rows, "the heaviest"), [chart])
+    caption = "Heaviest first. The less weight, the further a premium moves from own experience."
+    return Figure(title, caption + which(len(own), table.num_rows, "spread over the weights"), [chart])
 
 
 def credibility(table: pa.Table, title: str) -> Figure:

@@ -1,0 +1,75 @@
+"""Marks are read off the drawn axes, as a person would read them."""
+
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+from app.kinds.local import fit
+from app.kinds.registry import get_kind
+from app.reports.chart import BLUE, Chart
+from app.reports.formatting import column_format, number, shortened
+from app.reports.plots import crossed, rating
+from app.reports.scales import linear, logarithmic
+
+
+def read_off(svg, colour, axis, transform=lambda values: values):
+    """Return the values of the dots of one colour, from the first and last tick of an axis."""
+    root, anchor, offset = ElementTree.fromstring(svg), *{"x": ("middle", 0), "y": ("end", 3.5)}[axis]
+    ticks = [text for text in root.iter("text") if text.get("text-anchor") == anchor and text.text[0].isdigit()]
+    places = [float(tick.get(axis)) - offset for tick in ticks[:2]]
+    values = transform([float(tick.text.replace(",", "")) for tick in ticks[:2]])
+    dots = [float(dot.get(f"c{axis}")) for group in root.iter("g") if group.get("fill") == colour for dot in group]
+    return np.polyval(np.polyfit(places, values, 1), dots)
+
+
+def test_dots_lie_at_their_values():
+    x, y = [2.0, 30.0, 700.0], [0.1, 0.5, 0.35]
+    chart = Chart(logarithmic("x", x), linear("y", y))
+    chart.dots([*x, np.nan], [*y, 0.2], BLUE)
+    np.testing.assert_allclose(np.exp(read_off(chart.svg(), BLUE, "x", np.log)), x, rtol=0.02)
+    np.testing.assert_allclose(read_off(chart.svg(), BLUE, "y"), y, atol=0.002)
+
+
+def test_the_shrinkage_plot_shows_hachemeisters_premiums_heaviest_first():
+    done = fit("buhlmann-straub", **get_kind("buhlmann-straub").examples()[0].request)
+    svg = next(rating.entities(done)).charts[0].svg()
+    # From actuar, for states 1, 5, 2, 3 and 4.
+    np.testing.assert_allclose(read_off(svg, BLUE, "x"), [2055.2, 1603.3, 1523.7, 1793.4, 1443.0], atol=2)
+    np.testing.assert_allclose(read_off(svg, "#fff", "x"), [2060.9, 1599.8, 1511.2, 1805.8, 1353.0], atol=2)
+
+
+def test_each_premium_of_the_grid_stands_in_its_own_row_and_column():
+    rows = [
+        {"a": a, "b": b, "x": 100 * "pqr".index(a) + 10 * "uv".index(b) + noise}
+        for a in "pqr"
+        for b in "uv"
+        for noise in (-0.01, 0.01)
+    ]
+    done = fit("crossed", rows, factors=["b", "a"], value="x", interaction=False)
+    texts = list(ElementTree.fromstring(next(crossed.grid(done)).charts[0].svg()).iter("text"))
+    where = {text.text: (text.get("x"), text.get("y")) for text in texts}
+    premiums = {
+        (text.get("x"), text.get("y")): float(text.text.replace("−", "-")) for text in texts if text.get("style")
+    }
+    for row in rows:
+        assert premiums[where[row["b"]][0], where[row["a"]][1]] == pytest.approx(row["x"], abs=0.2)
+
+
+@pytest.mark.parametrize("values", [[0, 0], [5], [-3e-9, 2e-9], [1e15, 3e15], [1000.001, 1000.002], [2019, 2024], []])
+def test_ticks_are_distinct_and_within_the_axis(values):
+    scale = linear("", values)
+    assert 2 <= len({label for _, label in scale.ticks}) == len(scale.ticks) <= 8
+    assert all(0 <= share <= 1 for share in scale.shares([*values, *(at for at, _ in scale.ticks)]))
+
+
+def test_numbers_and_labels_are_written_for_people():
+    assert [number(value) for value in (139120026.4, 1683.713, 0.0041, -2.5, 3e-9)] == [
+        "139,120,026",
+        "1,683.7",
+        "0.0041",
+        "−2.5",
+        "3.000e−09",
+    ]
+    assert list(map(column_format([1.5, 22.25, 300]), [1.5, 300, -1e-9])) == ["1.50", "300.00", "0.00"]
+    assert shortened("a policy with a long name 0042", 15) == "a policy w…0042"
