@@ -1,14 +1,35 @@
-"""The rows of a table as a request for quotes, read a column at a time."""
+"""For kinds that run other kinds: a table as a request for quotes, and a request for a table already read."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from app.estimators.arrays import Vector
+from app.estimators.groups import Groups
 from app.kinds.quoting import Quoter, QuoteRows
+from app.kinds.requests import TableRequest
+from app.kinds.wide import WEIGHTS
 from app.problems import InputError, quoted
 from app.tabular.table import Table, fold
+
+RequestT = TypeVar("RequestT", bound=TableRequest)
+
+
+def for_long_table(request: RequestT) -> RequestT:
+    """Return a request for a wide table as one for the long table that `read_experience` makes of it."""
+    wide = {name: f"{name}_columns" for name in ("value", "total")} | {"weight": WEIGHTS}
+    used = {name: field for name, field in wide.items() if vars(request).get(field)}
+    return request.model_copy(update={**used, **dict.fromkeys(used.values())})
+
+
+def groups_of(table: Table, columns: Sequence[str]) -> Groups:
+    """Return the rows grouped by the combinations of labels in some columns."""
+    groups = Groups(np.zeros(len(table), np.intp), 1)
+    for column in columns:
+        labels = table.labels(column)
+        groups = groups.split_by(Groups(labels.codes, labels.count))[0]
+    return groups
 
 
 class TableRows(QuoteRows):

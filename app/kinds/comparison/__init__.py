@@ -95,15 +95,14 @@ def examples() -> list[Example]:
 def finding(request: ComparisonRequest, result: Result[ComparisonParameters]) -> str:
     parameters = result.parameters
     errors = {row["name"]: row["error"] for row in result.tables["ranking"].to_pylist()}
+    own, collective = errors[schema.OWN_EXPERIENCE], errors[schema.COLLECTIVE]
     periods = "the last period" if request.holdout == 1 else f"the last {request.holdout} periods"
     choice = f"{quoted(parameters.best)} predicted {periods} best"
     if parameters.best != parameters.leader:
-        choice = (
-            f"{quoted(parameters.best)} is the simplest model within noise of {quoted(parameters.leader)} on {periods}"
-        )
+        choice = f"{quoted(parameters.best)} is the simplest within noise of {quoted(parameters.leader)} on {periods}"
     return (
         f"Of the candidates, {choice}. Its mean squared error is {errors[parameters.best]:,.4g}, against "
-        f"{errors[schema.OWN_EXPERIENCE]:,.4g} for own experience and {errors[schema.COLLECTIVE]:,.4g} for the collective."
+        f"{own:,.4g} for own experience and {collective:,.4g} for the collective."
     )
 
 

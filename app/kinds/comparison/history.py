@@ -10,10 +10,11 @@ import numpy as np
 from app.estimators.arrays import Codes, Mask, Vector
 from app.estimators.backtest import HeldOut, baselines
 from app.estimators.groups import Groups
-from app.kinds.comparison.schema import ComparisonRequest
+from app.kinds.comparison.schema import WIDE, ComparisonRequest
 from app.kinds.experience import Experience, ExperienceRequest, read_experience
 from app.kinds.kind import Context
 from app.kinds.requests import TableRequest
+from app.kinds.table_rows import for_long_table, groups_of
 from app.problems import InputError, Notice, quoted
 from app.tabular.periods import read_periods
 from app.tabular.table import Table
@@ -65,11 +66,13 @@ class History:
 
 
 def read_history(request: ComparisonRequest, context: Context) -> History:
-    candidates = [request.request_for(candidate) for candidate in request.candidates or []]
-    target = _target(request if request.value or request.total else candidates[0])
-    target["weight"] = request.weight or target["weight"] or _shared_weight(request, candidates)
-    source = {"data": request.data, "dataset": request.dataset, "where": request.where}
-    experience = read_experience(ExperienceRequest.model_construct(**source, **target), context)
+    candidates = [for_long_table(request.request_for(candidate)) for candidate in request.candidates or []]
+    target = _target(for_long_table(request) if request.names_outcome else candidates[0])
+    target["weight"] = request.weight or target["weight"] or _shared_weight(target, candidates)
+    source = {name: getattr(request, name) for name in ("data", "dataset", "where", "period")}
+    columns = vars(request) if request.value_columns or request.total_columns else target
+    columns = {name: columns.get(name) for name in (*target, *WIDE)}
+    experience = read_experience(ExperienceRequest.model_construct(**source, **columns), context)
     periods = read_periods(experience.table, request.period, "period").labels
     if periods.count <= request.holdout:
         has = f"Column {quoted(request.period)} has {periods.count:,} period{'s' * (periods.count > 1)} with experience"
@@ -82,7 +85,9 @@ def read_history(request: ComparisonRequest, context: Context) -> History:
             reads = f"Candidate {quoted(name)} reads its outcome differently, but all are scored on {quoted(outcome)}"
             per = " per unit of weight" if target["total"] else ""
             experience.notices.append(Notice("different_outcome", f"{reads}{per}. Check that the units agree."))
-    risks = _risks(experience.table, [request.entity] if request.entity else _risk_columns(candidates, request.period))
+    risks = groups_of(
+        experience.table, [request.entity] if request.entity else _risk_columns(candidates, request.period)
+    )
     return History(experience, outcome, risks, periods.codes, periods.names.to_pylist(), request.holdout)
 
 
@@ -95,10 +100,10 @@ def _target(request: TableRequest) -> dict[str, Any]:
     return {"value": value, "total": fields.get("total"), "weight": fields.get("weight")}
 
 
-def _shared_weight(request: ComparisonRequest, candidates: Sequence[TableRequest]) -> str | None:
+def _shared_weight(target: dict[str, Any], candidates: Sequence[TableRequest]) -> str | None:
     """An unweighted first candidate must not make the errors of weighted ones unweighted."""
     weights = (_target(candidate)["weight"] for candidate in candidates)
-    return None if request.total else next(filter(None, weights), None)
+    return None if target["total"] or target["value"] in WIDE else next(filter(None, weights), None)
 
 
 def _risk_columns(candidates: Sequence[TableRequest], period: str) -> list[str]:
@@ -110,11 +115,3 @@ def _risk_columns(candidates: Sequence[TableRequest], period: str) -> list[str]:
                 columns = [name for part in parts for name in ([part] if isinstance(part, str) else part)]
                 return [name for name in dict.fromkeys(columns) if name != period]
     return []
-
-
-def _risks(table: Table, columns: Sequence[str]) -> Groups:
-    risks = Groups(np.zeros(len(table), np.intp), 1)
-    for column in columns:
-        labels = table.labels(column, "entity")
-        risks = risks.split_by(Groups(labels.codes, labels.count))[0]
-    return risks

@@ -4,13 +4,16 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from app.kinds.experience import ExperienceRequest
 from app.kinds.registry import get_kind
 from app.kinds.requests import Column, Name, TableRequest
 from app.kinds.results import Diagnostics, Reply
 from app.kinds.validation import validated
+from app.kinds.wide import PeriodColumns
 from app.problems import ProblemError, quoted
 
 OWN_EXPERIENCE, COLLECTIVE = "own experience", "collective"
+WIDE = ("value_columns", "total_columns", "weight_columns")
 _RESPONSES = ("value", "total", "response")
 
 
@@ -37,6 +40,11 @@ class ComparisonRequest(TableRequest):
     value: Column | None = Field(None, description="The ratios to predict. By default, the first candidate's.")
     total: Column | None = Field(None, description="In place of `value`: amounts, which are divided by the weight.")
     weight: Column | None = Field(None, description="The column of weights, for the fits and for the errors.")
+    value_columns: PeriodColumns | None = Field(
+        None, description="In place of `value`, for a table with a column for each period: a list, or a pattern."
+    )
+    total_columns: PeriodColumns | None = Field(None, description="Likewise, in place of `total`.")
+    weight_columns: PeriodColumns | None = Field(None, description="Likewise, in place of `weight`.")
     margin: float = Field(
         1.0,
         ge=0,
@@ -47,17 +55,17 @@ class ComparisonRequest(TableRequest):
 
     @model_validator(mode="after")
     def _candidates_are_requests(self) -> Self:
-        if self.value is not None and self.total is not None:
-            raise ValueError("Give only one of `value` (a ratio per unit of weight) and `total` (an amount).")
-        if self.candidates is None and (self.entity is None or (self.value or self.total) is None):
+        if self.names_outcome or self.weight_columns:
+            self._as_experience()
+        if self.candidates is None and (self.entity is None or not self.names_outcome):
             raise ValueError("Give `candidates`, or else `entity` and one of `value` and `total` to try every model.")
         taken = {OWN_EXPERIENCE, COLLECTIVE}
         for candidate in self.candidates or []:
             name = quoted(candidate.name)
             if candidate.name in taken:
                 raise ValueError(f"The name {name} belongs to a baseline or another candidate. Choose another.")
-            if {"data", "dataset"} & set(candidate.model_extra or {}):
-                raise ValueError(f"Candidate {name} has a table of its own. All candidates read the comparison's.")
+            if misplaced := [field for field in ("data", "dataset", *WIDE) if field in (candidate.model_extra or {})]:
+                raise ValueError(f"Candidate {name} has `{misplaced[0]}`. Give that once, beside `candidates`.")
             taken.add(candidate.name)
             try:
                 self.request_for(candidate)
@@ -65,15 +73,28 @@ class ComparisonRequest(TableRequest):
                 raise ValueError(f"In candidate {name}: {problem.detail}") from None
         return self
 
+    @property
+    def names_outcome(self) -> bool:
+        return bool(self.value or self.total or self.value_columns or self.total_columns)
+
+    def _as_experience(self) -> ExperienceRequest:
+        columns = {name: getattr(self, name) for name in ("value", "total", "weight", "period", *WIDE)}
+        try:
+            return validated(ExperienceRequest, {**columns, "dataset": "earlier"})
+        except ProblemError as problem:
+            raise ValueError(problem.detail) from None
+
     def request_for(self, candidate: Candidate) -> TableRequest:
-        """Return a candidate's own request, with the columns that it leaves to this one and a stand-in for its table."""
+        """Return a candidate's own request, with the columns that it leaves to this one. Its table is a stand-in."""
         model, own = get_kind(candidate.kind).request, candidate.model_extra or {}
         shared: dict[str, Any] = {"entity": self.entity, "period": self.period}
         if "exposure" not in own:
-            is_exposure = self.total and candidate.kind == "glm" and "weight" not in own
+            is_exposure = self.total and "exposure" in model.model_fields and "weight" not in own
             shared["exposure" if is_exposure else "weight"] = self.weight
         if not any(name in own for name in _RESPONSES):
-            shared |= {"value": self.value, "total": self.total}
+            shared |= {name: getattr(self, name) for name in ("value", "total", *WIDE)}
+            if "weight" in own:
+                del shared["weight_columns"]
             if "total" not in model.model_fields:
                 shared["response"] = self.value or self.total
         shared = {name: column for name, column in shared.items() if column and name in model.model_fields}

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from app.estimators.arrays import Vector
 from app.estimators.backtest import are_whole
 from app.estimators.groups import Groups
 from app.kinds.comparison.history import History
-from app.kinds.comparison.schema import Candidate
+from app.kinds.comparison.schema import WIDE, Candidate
 
 _MOST_DISPERSION = 10.0  # whole numbers that vary more than this many times a Poisson count are amounts of money
 _LARGEST_USUAL_COUNT = 20
@@ -23,7 +24,11 @@ def suggest(history: History, entity: str, period: str) -> list[Candidate]:
         (periods >= 2 or not counts, "Bühlmann–Straub", plain),
         (periods >= 2, "Bühlmann–Straub by REML", {**plain, "method": "reml"}),
         (counts, "Poisson Bühlmann–Straub", {**plain, "method": "poisson"}),
-        (counts, "Poisson mixed model", {"kind": "glm", "terms": [], "random": [entity]}),
+        (
+            counts and history.outcome not in WIDE,
+            "Poisson mixed model",
+            {"kind": "glm", "terms": [], "random": [entity]},
+        ),
         (periods >= 2, "large losses capped", {**plain, **capped}),
         (periods >= 3, "drifting risks", {**plain, **drifting}),
         (periods >= 3, "drifting risks, large losses capped", {**plain, **drifting, **capped}),
@@ -35,7 +40,7 @@ def suggest(history: History, entity: str, period: str) -> list[Candidate]:
     return [Candidate.model_validate({"name": name, **fields}) for suits, name, fields in models if suits]
 
 
-def _are_counts(risks: Groups, values: np.ndarray, weights: np.ndarray) -> bool:
+def _are_counts(risks: Groups, values: Vector, weights: Vector) -> bool:
     totals = values * weights
     if not are_whole(totals) or not totals.any():
         return False

@@ -10,7 +10,8 @@ from app.kinds.comparison.history import History
 from app.kinds.kind import Context, Fit
 from app.kinds.registry import get_kind
 from app.kinds.requests import TableRequest
-from app.kinds.table_rows import TableRows
+from app.kinds.structure import estimated_parameters
+from app.kinds.table_rows import TableRows, for_long_table
 from app.problems import ProblemError, quoted
 
 
@@ -39,7 +40,7 @@ def run_trial(
             limits=context.limits,
         )
         try:
-            fit = get_kind(kind).run(request, sealed)
+            fit = get_kind(kind).run(for_long_table(request), sealed)
             rows = TableRows(history.during(rank), hidden=[history.outcome, *_responses(request)])
             premiums.append(rows.quotes(fit.quoter())["premium"])
         except ProblemError as problem:
@@ -58,27 +59,6 @@ def _responses(request: TableRequest) -> list[str]:
 
 def _size(fit: Fit) -> int:
     """Count the structural parameters that a fit estimated. A model with fewer is the simpler."""
-    found, asked = fit.result.parameters.model_dump(), fit.request.settings()
-    given = {name for name, value in (asked.get("known") or {}).items() if value is not None}
-    size = len(fit.result.tables["coefficients"]) if fit.kind.name == "glm" else 0
-    for name, value in found.items():
-        if name in given or value is None:
-            continue
-        if name == "between_covariance":
-            size += len(value) if asked.get("covariance") == "diagonal" else len(value) * (len(value) + 1) // 2
-        elif name in _SCALARS:
-            size += 1
-        elif name in _COLLECTIONS:
-            size += len(value)
-    return size + sum(asked.get(option) is not None for option in ("decay", "large_losses"))
-
-
-_SCALARS = ("collective_mean", "within_variance", "between_variance", "interaction_variance", "dispersion", "theta")
-_COLLECTIONS = (
-    "collective_coefficients",
-    "fixed_coefficients",
-    "between_variances",
-    "factor_variances",
-    "random_variances",
-    "error_correlations",
-)
+    asked = fit.request.settings()
+    coefficients = len(fit.result.tables["coefficients"]) if fit.kind.name == "glm" else 0
+    return coefficients + len(estimated_parameters(fit)) + (asked.get("large_losses") is not None)

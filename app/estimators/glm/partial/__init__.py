@@ -1,0 +1,1 @@
+"""Partial credibility for GLMs: Zhou (2011), chapter 3."""

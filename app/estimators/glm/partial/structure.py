@@ -1,0 +1,86 @@
+"""The structural parameters, which the thesis takes as given.
+
+The model is linearised at each contract's blended coefficients and fitted by REML, in turn, as Lindstrom and Bates
+do for nonlinear mixed models. Under the identity link one round is regression credibility itself.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from app.estimators.arrays import Matrix, Vector
+from app.estimators.glm.links import Link
+from app.estimators.glm.partial.blend import Portfolio
+from app.estimators.glm.partial.matrix import Structure
+from app.estimators.likelihood.optimiser import not_converged
+from app.estimators.regression import fitting, model
+from app.problems import InputError, Notice
+
+_ROUNDS = 200
+_SETTLED = 1e-7  # the largest change in η, as a share of its size
+_FLATTEST = 1e-8  # a row's slope, as a share of the steepest
+
+
+@dataclass(frozen=True)
+class Known:
+    collective: Vector | None = None
+    between: Matrix | None = None
+    within: float | None = None
+
+
+@dataclass(frozen=True)
+class Found:
+    structure: Structure
+    converged: bool = True
+    iterations: int = 0
+    notices: list[Notice] = field(default_factory=list)
+
+
+def estimate(link: Link, portfolio: Portfolio, known: Known, progress: Callable[[float], None]) -> Found:
+    """The design's first column must be constant at 1."""
+    design, values, weights, contracts = portfolio.design, portfolio.values, portfolio.weights, portfolio.contracts
+    if known.collective is not None and known.between is not None and known.within is not None:
+        return _checked(link, design, Found(Structure(known.collective, known.between, known.within)))
+    linear = model.Model("reml", known=model.Known(known.collective, known.within, known.between))
+    predictors = link.predictor(np.full(len(values), np.average(values, weights=weights)))
+    share, before, rounds, settled = 1.0, np.zeros(len(values)), 0, False
+    while not settled and rounds < _ROUNDS:
+        means = link.mean(predictors)
+        slopes = link.slope(predictors, means)
+        slopes = np.copysign(np.maximum(np.abs(slopes), _FLATTEST * np.abs(slopes).max()), slopes)
+        working = predictors + (values - means) / slopes
+        fitted = fitting.fit(model.Panel(contracts, working, weights * slopes**2, list(design.T[1:])), linear)
+        rounds += 1
+        if settled := link.name == "identity":
+            break
+        step = fitted.rating.fitted() - predictors
+        # No contract moves so far that its linearisation is worthless, or that a power link has no mean.
+        reaches = np.zeros(contracts.count)
+        np.maximum.at(reaches, contracts.codes, np.abs(step) / (1.0 if link.unitless else predictors / 2))
+        step /= np.maximum(reaches, 1.0)[contracts.codes]
+        share = max(share / 2, 0.05) if step @ before < -0.5 * (before @ before) else min(share * 1.25, 1.0)
+        predictors, before, settled = predictors + share * step, step, bool(reaches.max() < _SETTLED)
+        progress(0.1 * rounds / (rounds + 10))
+    notices = [_SINGULAR] * fitted.structure.singular + [_EXACT] * (fitted.within == 0)
+    converged = settled and fitted.converged
+    structure = Structure(fitted.collective, fitted.between, fitted.within)
+    return _checked(
+        link, design, Found(structure, converged, rounds, notices + [not_converged(rounds)] * (not converged))
+    )
+
+
+def _checked(link: Link, design: Matrix, found: Found) -> Found:
+    means = link.mean(design @ found.structure.collective)
+    if not np.isfinite(means).all():
+        detail = f"The collective's coefficients give some rows no finite mean under the {link.name} link."
+        raise InputError(f"{detail} Use another link, or other `known.collective_coefficients`.", field="link")
+    return found
+
+
+_SINGULAR = Notice(
+    "boundary_estimate",
+    "The between covariance is estimated as singular: the contracts differ in fewer ways than they have coefficients, "
+    "or not at all. The premiums are valid.",
+)
+_EXACT = Notice("boundary_estimate", "Every contract's rows lie exactly on a curve, so the within variance is 0.")

@@ -1,0 +1,1 @@
+"""Simulation studies: portfolios whose truth is known, and how near each estimator comes to it."""

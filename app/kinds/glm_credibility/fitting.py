@@ -1,0 +1,188 @@
+"""Columns into contracts, and their blend into a result."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from app.estimators.arrays import Mask, Matrix, Vector
+from app.estimators.glm.links import LINKS, Link
+from app.estimators.glm.partial import structure as structures
+from app.estimators.glm.partial.blend import Blend, Portfolio, blend, within_range
+from app.estimators.glm.partial.matrix import Draws
+from app.estimators.groups import Groups
+from app.kinds.design import read_design
+from app.kinds.experience import Experience, ExperienceRequest, read_experience
+from app.kinds.glm_credibility.schema import (
+    MOST_COEFFICIENTS,
+    GlmCredibilityDiagnostics,
+    GlmCredibilityKnown,
+    GlmCredibilityParameters,
+    GlmCredibilityRequest,
+)
+from app.kinds.kind import Context
+from app.kinds.results import Result
+from app.kinds.structure import checked_coefficients, checked_covariance
+from app.limits import Limits
+from app.problems import InputError, Notice, TooLargeError, listed, quoted
+from app.tabular.building import build_column, build_table
+
+_DRAWS_A_COEFFICIENT = 10
+_KEPT_CELLS = 5_000_000  # in all credibility matrices together
+_LONGEST_KEPT = 100
+_IMBALANCE = 0.05
+
+
+def estimate(request: GlmCredibilityRequest, context: Context) -> Result[GlmCredibilityParameters]:
+    link, experience = LINKS[request.link], _read_rows(request, context)
+    table, values, weights = experience.table, experience.values, experience.weights
+    labels = table.labels(request.entity, "entity")
+    contracts = Groups(labels.codes, labels.count)
+    read = read_design(table, request.terms, request.categorical, request.base_levels, weights, context.limits)
+    count = _draw_count(request, read.design.width, contracts, context.limits)
+
+    # In an orthonormal design, neither the estimates nor the draws depend on a covariate's origin or unit.
+    to_centred = np.linalg.inv(np.linalg.cholesky(read.design.gram(weights / weights.sum())).T)
+    to_user = read.layout.uncentring @ to_centred
+    portfolio = Portfolio(read.design.to_sparse() @ to_centred, values, weights, contracts)
+    given = request.known or GlmCredibilityKnown()
+    found = structures.estimate(link, portfolio, _known(given, np.linalg.inv(to_user)), context.progress)
+    structure = found.structure
+    draws = Draws.of(structure, int(contracts.sizes.max()), count, request.seed)
+    longest_kept = min(_LONGEST_KEPT, _KEPT_CELLS // len(values))
+    blended = blend(link, portfolio, structure, draws, longest_kept, lambda share: context.progress(0.1 + 0.9 * share))
+    premiums, clipped = within_range(link, blended.premiums)
+
+    between = to_user @ structure.between @ to_user.T
+    parameters = GlmCredibilityParameters(
+        terms=read.layout.names,
+        collective_coefficients=given.collective_coefficients or (to_user @ structure.collective).tolist(),
+        within_variance=structure.within,
+        between_covariance=given.between_covariance or ((between + between.T) / 2).tolist(),
+    )
+    entities = build_table(
+        entity=labels.names,
+        weight=contracts.sum(weights),
+        rows=contracts.sizes,
+        own_coefficients=_lists_or_null(blended.own_coefficients @ to_user.T),
+        credibility_matrix=_matrix_column(blended, labels.count),
+    )
+    fitted = build_table(
+        entity=labels.names.take(labels.codes),
+        row=table.row_numbers(),
+        observed=values,
+        own=blended.own,
+        collective=blended.collective,
+        premium=premiums,
+    )
+    tables = {
+        "entities": entities,
+        "fitted": fitted,
+        "_contracts": build_table(own=blended.own_coefficients @ to_centred.T, draw_weights=blended.draw_weights),
+        "_draws": build_table(coefficients=(to_centred @ draws.coefficients).T),
+    }
+    balance = float(weights @ premiums / (weights @ values))
+    diagnostics = GlmCredibilityDiagnostics(
+        converged=found.converged, iterations=found.iterations, rows_used=len(values), balance=balance
+    )
+    notices = [*experience.notices, *read.notices, *found.notices]
+    notices += _remarks(labels.names, blended, contracts.sum(clipped.astype(float)) > 0)
+    if link.name != "identity" and abs(balance - 1) > _IMBALANCE:
+        message = f"The premiums add up to {balance:.1%} of what was observed, since the blend does not keep the total."
+        notices.append(Notice("off_balance", f"{message} Rescale them, or use a `glm` with `random`."))
+    state = {"layout": read.layout.to_state(), "collective": (to_centred @ structure.collective).tolist()}
+    return Result(parameters, diagnostics, notices, tables, state)
+
+
+def _read_rows(request: GlmCredibilityRequest, context: Context) -> Experience:
+    source = {"data": request.data, "dataset": request.dataset, "where": request.where}
+    columns = {"total" if request.exposure else "value": request.response, "weight": request.exposure or request.weight}
+    try:
+        experience = read_experience(ExperienceRequest.model_construct(**source, **columns), context)  # type: ignore[arg-type]
+    except InputError as error:
+        renamed = {"value": "response", "total": "response", "weight": "exposure" if request.exposure else "weight"}
+        error.faults = [replace(fault, field=renamed.get(str(fault.field), fault.field)) for fault in error.faults]
+        raise
+    _require_range(LINKS[request.link], experience, request.response)
+    return experience
+
+
+def _require_range(link: Link, experience: Experience, column: str) -> None:
+    """Least squares allows single responses below 0, as the thesis's normal errors need, but not their mean."""
+    values = experience.values
+    if link.for_probabilities and (outside := (values < 0) | (values > 1)).any():
+        index, cure = np.argmax(outside), f"The {link.name} link is for shares between 0 and 1."
+        raise experience.table.error(index, column, "response", f"a share of {values[index]:g}", cure)
+    mean = np.average(values, weights=experience.weights)
+    if link.name != "identity" and (mean <= 0 or (link.for_probabilities and mean >= 1)):
+        detail = f"The mean of {quoted(column)} is {mean:g}, which the {link.name} link cannot give."
+        raise InputError(f"{detail} Use the identity link.", field="link", column=column)
+
+
+def _draw_count(request: GlmCredibilityRequest, width: int, contracts: Groups, limits: Limits) -> int:
+    if width > MOST_COEFFICIENTS:
+        detail = f"Each contract would have {width:,} coefficients of its own, and the limit is {MOST_COEFFICIENTS}."
+        raise InputError(f"{detail} Use fewer terms, or a `glm` with `random`.", code="design_too_wide", field="terms")
+    least, rows = _DRAWS_A_COEFFICIENT * width, len(contracts.codes)
+    count = least if request.link == "identity" else request.draws  # The identity link is exact with few.
+    if count < least:
+        raise InputError(f"{width} coefficients need at least {least} `draws`. Raise it.", field="draws")
+    if count * rows > limits.max_simulated_rows:
+        what = f"{count:,} draws of {rows:,} rows, {count * rows:,} rows in all,"
+        raise TooLargeError(what, limits.max_simulated_rows, "max_simulated_rows")
+    if count * contracts.count > limits.max_rows:
+        raise TooLargeError(f"{count:,} draws for each of {contracts.count:,} contracts", limits.max_rows, "max_rows")
+    needed = 8 * count * (int(contracts.sizes.max()) * (3 * width + 20) + 3 * width**2 + 3 * contracts.count)
+    if needed > limits.fit_memory_bytes:
+        what = f"The memory for {count:,} draws, {needed:,} bytes,"
+        raise TooLargeError(what, limits.fit_memory_bytes, "fit_memory_bytes")
+    return count
+
+
+def _known(given: GlmCredibilityKnown, from_user: Matrix) -> structures.Known:
+    collective: Vector | None = None
+    between: Matrix | None = None
+    if given.collective_coefficients is not None:
+        field = "known.collective_coefficients"
+        collective = from_user @ checked_coefficients(given.collective_coefficients, len(from_user), field)
+    if given.between_covariance is not None:
+        matrix = checked_covariance(given.between_covariance, len(from_user), "known.between_covariance")
+        between = from_user @ matrix @ from_user.T
+    return structures.Known(collective, between, given.within_variance)
+
+
+def _lists_or_null(rows: Matrix) -> pa.Array:
+    return build_column(rows).take(pa.array(np.arange(len(rows)), mask=~np.isfinite(rows).all(axis=1)))
+
+
+def _matrix_column(blended: Blend, count: int) -> pa.Array:
+    if not blended.matrices:
+        return pa.nulls(count, pa.list_(pa.list_(pa.float64())))
+    owners, places = np.concatenate([members for members, _ in blended.matrices]), np.full(count, -1)
+    places[owners] = np.arange(len(owners))
+    return pa.concat_arrays([build_column(stack) for _, stack in blended.matrices]).take(
+        pa.array(places, mask=places < 0)
+    )
+
+
+def _remarks(names: pa.Array, blended: Blend, clipped: Mask) -> list[Notice]:
+    undetermined = np.isnan(blended.own_coefficients).any(axis=1) & ~blended.unattained
+    remarks = (
+        ("not_identified", undetermined, "have too few different rows for coefficients of their own, but get premiums"),
+        (
+            "no_own_estimate",
+            blended.unattained,
+            "have no finite coefficients of their own, as without claims, but get premiums",
+        ),
+        ("outlying_experience", blended.outlying, "lie far beyond every simulated contract, so check their premiums"),
+        (
+            "premium_clipped",
+            clipped,
+            "have a blend outside the link's range, which is held at its edge and is no price",
+        ),
+    )
+    return [
+        Notice(code, f"These contracts {what}: {listed(names.filter(which).to_pylist(), 10)}.")
+        for code, which, what in remarks
+        if which.any()
+    ]
