@@ -1,0 +1,84 @@
+"""Regression credibility: a trend line for each entity, blended with the portfolio's."""
+
+from typing import Any
+
+from app.examples import example_columns
+from app.kinds.kind import Example, Kind
+from app.kinds.regression.fitting import estimate
+from app.kinds.regression.quotes import quoter
+from app.kinds.regression.schema import RegressionEntity, RegressionParameters, RegressionQuote, RegressionRequest
+from app.kinds.results import LikelihoodDiagnostics, Result
+from app.problems import quoted
+
+_ESTIMATORS = {
+    "hachemeister": "Hachemeister's unbiased estimators, equations 18 to 20 of Lo, Fung and Zhu (2007)",
+    "hachemeister-m": "the modified Hachemeister estimators, equations 21 and 22 of Lo, Fung and Zhu (2007)",
+    "iterative": "de Vylder's iterative estimator",
+    "barycentric": "Bühlmann–Straub on each coefficient at the portfolio's centre (Bühlmann and Gisler 1997)",
+    "gee": "the generalised estimating equations of Lo, Fung and Zhu (2007)",
+    "ml": "maximum likelihood under normal theory",
+    "reml": "restricted maximum likelihood under normal theory",
+}
+_QUICK_TERMS = 3
+
+
+def examples() -> list[Example]:
+    fields = {"entity": "state", "period": "quarter", "terms": ["quarter"], "value": "severity", "weight": "claims"}
+    request = {**fields, "data": example_columns("hachemeister")}
+    rows: list[dict[str, Any]] = [{"state": 1, "quarter": 13}, {"state": "new", "quarter": 13}]
+    return [
+        Example("Hachemeister's five states, a trend line each", request, rows),
+        Example(
+            "Growth rates, with slopes only blended", {"intercept": "own", "trend": "exponential", **request}, rows
+        ),
+        Example("GEE with moving-average errors", {"method": "gee", "errors": {"structure": "ma"}, **request}, rows),
+    ]
+
+
+def reference(request: RegressionRequest) -> str:
+    scale = " of the logarithm" if request.trend == "exponential" else ""
+    blended = " and only the slopes blended" if request.intercept == "own" else ""
+    return (
+        f"Hachemeister's (1975) regression credibility model{scale}, with {request.errors.label} errors{blended}. "
+        f"The structure comes from {_ESTIMATORS[request.method]}."
+    )
+
+
+def finding(request: RegressionRequest, result: Result[RegressionParameters]) -> str:
+    parameters, count = result.parameters, result.tables["entities"].num_rows
+    if not request.terms:
+        return f"Each of the {count:,} entities has a level of its own, blended with the portfolio's."
+    name, slope = quoted(request.terms[0]), parameters.collective_coefficients[1]
+    rate = (parameters.growth_rates or {}).get(request.terms[0])
+    change = f"{abs(slope):,.4g}" if rate is None else f"{abs(rate):.2%}"
+    step = "period" if result.state["terms"][0]["axis"] else "unit"
+    opening = f"The collective premium {'falls' if slope < 0 else 'rises'} by {change} for each {step} of {name}."
+    if (spread := parameters.between_covariance[1][1] ** 0.5) == 0:
+        return f"{opening} The entities' slopes differ no more than chance explains, so all {count:,} get that one."
+    deviation = f"{spread:,.4g}" if rate is None else f"{100 * spread:.2f} percentage points"
+    return f"{opening} The true slopes of the {count:,} entities vary around that with a standard deviation of {deviation}."
+
+
+def is_slow(request: RegressionRequest) -> bool:
+    partly_known = request.known is not None and any(None in row for row in request.known.between_covariance or [])
+    return request.errors.correlated or partly_known or len(request.terms) > _QUICK_TERMS
+
+
+KIND = Kind(
+    name="regression",
+    summary="Experience rating with trends: a line for each entity",
+    description="Fits every entity its own line in time or other covariates, and blends it with the portfolio's line by "
+    "how much the entity's rows say about each coefficient. Quotes extend the blended line to future periods.",
+    task="Experience rating",
+    request=RegressionRequest,
+    parameters=RegressionParameters,
+    diagnostics=LikelihoodDiagnostics,
+    tables={"entities": RegressionEntity},
+    estimate=estimate,
+    examples=examples,
+    reference=reference,
+    finding=finding,
+    quote=RegressionQuote,
+    quoter=quoter,
+    is_slow=is_slow,
+)
