@@ -7,7 +7,7 @@ the rest with 0 allowed, and finds the standard errors. The nested, crossed and 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import product
+from itertools import islice, product
 
 import numpy as np
 
@@ -115,7 +115,8 @@ def maximise(model: Model, known: Components, start: Components) -> Maximum:
     variances = np.where(np.isnan(known.variances), ratios * within, known.variances)
     estimated = math.isnan(known.within) and sample.pure_error == 0
     perfect = bool(estimated and within <= sample.floor * 1.001 and terms.squares / within < sample.degrees - 0.5)
-    noiseless = perfect or (estimated and within / sample.lightest < _NO_NOISE * float(variances.sum()))
+    slight = estimated and within / sample.lightest < _NO_NOISE * float(variances.sum())
+    noiseless = perfect or (slight and not _needs_noise(model, Components(within, variances, shape), best.value))
     count = len(best.point) + search.profiled + (not sample.mean_is_known)
     converged = best.converged or perfect
     return Maximum(
@@ -127,6 +128,16 @@ def maximise(model: Model, known: Components, start: Components) -> Maximum:
         [_NOISELESS] * noiseless + [not_converged(iterations)] * (not converged),
         lambda: search.standard_errors(Components(within, variances, shape), noiseless),
     )
+
+
+def _needs_noise(model: Model, at: Components, lowest: float) -> bool:
+    """Return whether the likelihood falls as σ² shrinks. It does where a slight σ² matches a slight variance."""
+    sample, within = model.sample, at.within / 10
+    try:
+        terms = model.terms(at.variances / within, at.shape)
+    except np.linalg.LinAlgError:
+        return False
+    return deviance(terms.log_determinant - sample.log_weights, terms.squares, sample.degrees, within) > lowest + 1e-4
 
 
 def vanished(what: str) -> Notice:
@@ -165,11 +176,11 @@ class _Search:
         self.upper = np.r_[np.full(self.count, _HIGHEST), model.upper[self.free_shape], [_HIGHEST] * extra]
 
     def point_of(self, values: Components) -> Vector:
-        within = values.within if math.isnan(self.known.within) else self.known.within
-        within = max(within, self.model.sample.floor)
+        within = max(values.within, self.model.sample.floor) if math.isnan(self.known.within) else self.known.within
         ratios = np.log1p(values.variances[self.free] / within * self.heaviest)
         point = np.r_[ratios, values.shape[self.free_shape], [math.log(within / self.unit)] * self.moves_within]
-        return np.clip(point, self.lower, self.upper)
+        inside: Vector = np.clip(point, self.lower, self.upper)
+        return inside
 
     def unpack(self, point: Vector) -> tuple[float, Vector, Vector]:
         """Return σ² (NaN where it is profiled out), the ratios and the shape."""
@@ -216,12 +227,18 @@ class _Search:
         sample = self.model.sample
         within = self.within(within, self.model.terms(ratios, shape)) if math.isfinite(first.value) else self.unit
         tops = np.minimum(np.log1p(self.heaviest * sample.spread / within) + 1, _HIGHEST)
-        for index in range(len(first.point)):
-            low, high = (0.0, tops[index]) if index < self.count else (self.lower[index], self.upper[index])
+        ranges = [*((0.0, top) for top in tops), *zip(self.lower[self.count :], self.upper[self.count :], strict=True)]
+        for index, (low, high) in enumerate(ranges):
             yield from self._turning_points(first, index, np.linspace(low, high, int(min(4 + (high - low) / 2, 12))))
-        if self.model.groups <= _FEW_GROUPS or not first.converged:
-            for corner, _ in zip(product(*((top, 0.0) for top in tops)), range(_MOST_CORNERS), strict=False):
+        doubtful, reached = self.model.groups <= _FEW_GROUPS or not first.converged, first.point[: self.count]
+        if doubtful:
+            for corner in islice(product(*((top, 0.0) for top in tops)), _MOST_CORNERS):
                 yield np.r_[corner, first.point[self.count :]]
+        # A shape that belongs to a variance has no slope while that variance is 0, so no scan could have moved it.
+        if self.free_shape.any() and (doubtful or (self.count and not reached.any())):
+            lower, upper = self.model.lower[self.free_shape], self.model.upper[self.free_shape]
+            for share, ratios in product((0.02, 0.5, 0.8, 0.98), (tops, np.ones(self.count))):
+                yield np.r_[ratios, lower + share * (upper - lower), first.point[self.count + len(lower) :]]
 
     def _turning_points(self, first: Optimum, index: int, grid: Vector) -> Iterator[Vector]:
         """On each side of `first` along one coordinate, yield the best point at which the slope leads away from it."""

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,7 @@ from app.tabular.building import list_column
 
 _WHOLE_WITH_ZEROS = r"^(-?(?:0|[1-9][0-9]*))\.0+$"
 _whole_with_zeros = re.compile(_WHOLE_WITH_ZEROS)
+_SAMPLE = 2000  # the rows that show whether a column is in order
 
 
 def label_of(value: object) -> str:
@@ -21,7 +23,7 @@ def label_of(value: object) -> str:
     if type(value) is int:
         return str(value)
     if isinstance(value, str):
-        text = value.strip()
+        text = value.strip() if value.isascii() else normalize("NFC", value).strip()
         return _whole_with_zeros.sub(r"\1", text) if "." in text else text
     if isinstance(value, bool):
         return "true" if value else "false"
@@ -62,19 +64,12 @@ def encode(column: pa.ChunkedArray) -> Labels:
     if pa.types.is_signed_integer(column.type):
         codes, distinct = compact(column.to_numpy())
         return Labels(codes, pa.array(distinct).cast(pa.string()))
-    encoded = pc.dictionary_encode(column).combine_chunks()
-    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-        spelled = _spell_text(encoded.dictionary.cast(pa.string()))
-        ranks = _text_ranks(spelled)
-    else:
-        spelled = pa.array([label_of(value) for value in encoded.dictionary.to_pylist()], pa.string())
-        values = encoded.dictionary
-        if pa.types.is_floating(values.type):
-            values = pc.add(values, 0.0)  # -0.0 is 0
-        ranks = _dense_ranks(values)
-    first = np.empty(int(ranks.max(initial=-1)) + 1, dtype=np.intp)
-    first[ranks] = np.arange(len(ranks))
-    return Labels(ranks[encoded.indices.to_numpy()], spelled.take(first))
+    if len(column) > _SAMPLE and len(_run_starts(column[:_SAMPLE])) < _SAMPLE / 2:
+        # An entity's rows usually stand together, and comparing neighbours is far quicker than hashing them.
+        starts = _run_starts(column)
+        runs = _encode_each(column.take(starts))
+        return Labels(np.repeat(runs.codes, np.diff(starts, append=len(column))), runs.names)
+    return _encode_each(column)
 
 
 def path_column(names: Sequence[pa.Array], codes: Sequence[NDArray[np.intp]]) -> pa.Array:
@@ -84,7 +79,37 @@ def path_column(names: Sequence[pa.Array], codes: Sequence[NDArray[np.intp]]) ->
     return list_column(items, len(codes[0]), len(codes))
 
 
+def _run_starts(column: pa.ChunkedArray) -> NDArray[np.intp]:
+    return np.flatnonzero(np.append(True, pc.not_equal(column[1:], column[:-1]).to_numpy()))
+
+
+def _is_increasing(values: pa.Array | pa.ChunkedArray) -> bool:
+    return all(pc.all(pc.less(part[:-1], part[1:])).as_py() for part in (values[:_SAMPLE], values))
+
+
+def _encode_each(column: pa.ChunkedArray) -> Labels:
+    if _is_increasing(column):
+        values, indices = column.combine_chunks(), np.arange(len(column))
+    else:
+        encoded = pc.dictionary_encode(column).combine_chunks()
+        values, indices = encoded.dictionary, encoded.indices.to_numpy()
+    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        spelled = _spell_text(values.cast(pa.string()))
+        ranks = _text_ranks(spelled)
+    else:
+        spelled = pa.array([label_of(value) for value in values.to_pylist()], pa.string())
+        if pa.types.is_floating(values.type):
+            values = pc.add(values, 0.0)  # -0.0 is 0
+        ranks = _dense_ranks(values)
+    first = np.empty(int(ranks.max(initial=-1)) + 1, dtype=np.intp)
+    first[ranks] = np.arange(len(ranks))
+    return Labels(ranks[indices], spelled.take(first))
+
+
 def _spell_text(texts: pa.Array) -> pa.Array:
+    if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
+        # An accent can be one character or two.
+        return pa.array([label_of(text) for text in texts.to_pylist()], pa.string())
     trimmed = pc.utf8_trim_whitespace(texts)
     if pc.any(pc.match_substring(trimmed, ".")).as_py():
         return pc.replace_substring_regex(trimmed, _WHOLE_WITH_ZEROS, r"\1")
@@ -92,6 +117,8 @@ def _spell_text(texts: pa.Array) -> pa.Array:
 
 
 def _dense_ranks(values: pa.Array) -> NDArray[np.intp]:
+    if _is_increasing(values):
+        return np.arange(len(values))
     return np.asarray(pc.rank(values, tiebreaker="dense").to_numpy(), dtype=np.intp) - 1
 
 

@@ -64,7 +64,7 @@ def _by_moments(series: Series, summary: Summary, decay: float, known: Known, wh
     weights, total = summary.weights, float(summary.weights.sum())
     lasting = series.pair_weights(decay) / weights  # a·this is what the level adds to weight × Var(entity's mean)
     lone = len(weights) == 1 and known.collective is not None
-    centre = known.collective if lone else float(weights @ summary.means) / total
+    centre = (known.collective or 0.0) if lone else float(weights @ summary.means) / total
     spread = beyond_rounding(float(weights @ (summary.means - centre) ** 2), weights, summary.means)
     freedom, scale = (1, float(lasting[0])) if lone else (len(weights) - 1, float(lasting @ (1 - weights / total)))
     drifted = 0.0 if decay == 1 else max(total - float(lasting.sum()), 0.0)

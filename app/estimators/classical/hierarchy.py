@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -141,7 +142,7 @@ def _by_likelihood(
     model = tree_model(tree.parents, summary, sample, known.collective)
     maximum = maximise(model, Components.given(known.within, given), start)
     within, between = maximum.components.within, tuple(maximum.components.variances.tolist())
-    notices += [vanished(f"between the values of {names[level]}") for level in np.flatnonzero(maximum.vanished)]
+    notices += [vanished(f"between the values of {name}") for name in compress(names, maximum.vanished)]
     return Estimate(
         within,
         between,

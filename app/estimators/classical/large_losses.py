@@ -10,7 +10,6 @@ import numpy as np
 
 from app.estimators.arrays import Vector
 from app.estimators.classical import moments
-from app.estimators.classical.hierarchy import Known, Method, within_variance
 from app.estimators.classical.tree import Evidence, summarise
 from app.estimators.groups import Groups
 
@@ -35,10 +34,10 @@ def cap_values(entities: Groups, values: Vector, weights: Vector, volumes: Vecto
         return Capping(None, 0.0, 0, values, 0.0, 0.0)
     capped = np.minimum(values, cap)
     excess, shares = values - capped, volumes / volumes.sum()
-    load, summary = float(shares @ excess), summarise(entities, excess, weights)
-    if summary.freedom and entities.count > 1:
-        within = summary.squares / summary.freedom
-        between = _between(Evidence(summary.weights, summary.means, within))
+    load = float(shares @ excess)
+    if _can_split(entities):
+        nodes, between = _split_variance(entities, excess, weights)
+        within = nodes.noise
     else:
         within, between = float(weights @ (excess - load) ** 2) / max(len(values) - 1, 1), 0.0
     # The entities' true excesses differ by `between`, which no premium follows, and the load itself is uncertain.
@@ -46,19 +45,17 @@ def cap_values(entities: Groups, values: Vector, weights: Vector, volumes: Vecto
     return Capping(cap, load, int(np.count_nonzero(excess)), capped + load, between + of_load, of_load)
 
 
-def best_cap(entities: Groups, values: Vector, weights: Vector, method: Method, known: Known) -> float | None:
+def best_cap(entities: Groups, values: Vector, weights: Vector) -> float | None:
     """Return the cap at which premiums follow most of the real differences: a × the mean credibility is highest.
 
     A cap removes noise, which raises the credibility, and real differences, which lowers a. Credit is never taken
-    for predicting the excess, because a few losses estimate that badly. So the cap errs on the high side.
+    for predicting the excess, because a few losses estimate that badly.
     """
-    if entities.count < 2:
+    if not _can_split(entities):
         return None
 
     def followed(capped: Vector) -> float:
-        summary = summarise(entities, capped, weights)
-        nodes = Evidence(summary.weights, summary.means, within_variance(summary, method, known))
-        between = _between(nodes)
+        nodes, between = _split_variance(entities, capped, weights)
         return between * float(nodes.weights @ nodes.credibility(between))
 
     best, highest = None, followed(values)
@@ -73,9 +70,24 @@ def _candidates(values: Vector) -> list[float]:
     most = max(int(_MOST_CAPPED * len(values)), 1)
     top = np.sort(np.partition(values, -most - 1)[-most - 1 :])[::-1]
     ranks = np.rint(np.geomspace(1, most, 1 + math.ceil(math.log(most, _STEP)))).astype(np.intp)
-    caps = np.unique(top[ranks])[::-1]
-    return [float(cap) for cap in caps if values.min() < cap < top[0]]
+    caps, lowest = np.unique(top[ranks])[::-1], values.min()
+    return [float(cap) for cap in caps if lowest < cap < top[0]]
 
 
-def _between(nodes: Evidence) -> float:
-    return moments.unbiased(Groups(np.zeros(len(nodes.weights), dtype=np.intp), 1), nodes).variance
+def _can_split(entities: Groups) -> bool:
+    return 1 < entities.count < len(entities.codes)
+
+
+def _split_variance(entities: Groups, values: Vector, weights: Vector) -> tuple[Evidence, float]:
+    """Return the entities' means with σ², and the unbiased estimate of a less one standard error.
+
+    Without that margin, two large losses that happen to strike one entity would pass for a real difference. The error
+    is the part due to chance, and each entity's own variance measures its chance.
+    """
+    summary = summarise(entities, values, weights)
+    nodes = Evidence(summary.weights, summary.means, summary.squares / summary.freedom)
+    estimate = moments.unbiased(Groups(np.zeros(entities.count, dtype=np.intp), 1), nodes).variance
+    own = entities.sum(weights * (values - nodes.means[entities.codes]) ** 2) / np.maximum(entities.sizes - 1, 1)
+    shares = nodes.weights / nodes.weights.sum()
+    squares = nodes.weights * (nodes.means - shares @ nodes.means) ** 2
+    return nodes, max(estimate - 2 * math.sqrt(squares @ own) / float(nodes.weights @ (1 - shares)), 0.0)

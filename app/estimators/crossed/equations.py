@@ -69,7 +69,8 @@ class Solution:
 
     def covariance(self, mean_error: float) -> Matrix:
         """Return the error covariance of μ + column effects, anchored, where μ has the variance `mean_error`."""
-        return self.column_ratio * self.inverse + np.outer(mean_error * self.sensitivity, self.sensitivity)
+        of_mean: Matrix = np.outer(mean_error * self.sensitivity, self.sensitivity)
+        return self.column_ratio * self.inverse + of_mean
 
     def errors(self, mean_error: float) -> tuple[Vector, Vector]:
         """Return the error variances of each row's mean of column premiums, and of each cell's μ + row + column."""

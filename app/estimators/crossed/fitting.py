@@ -140,7 +140,8 @@ def _by_likelihood(
     pure_error = cells.squares + (unexplained if held[2] == 0 else 0.0)
     sample = Sample.of(values, weights, known.collective, reml, pure_error)
     origin = float(values.mean()) if known.collective is None else known.collective
-    centred, shape, notices = replace(cells, means=cells.means - origin), np.empty(0), list[Notice]()
+    centred, notices = replace(cells, means=cells.means - origin), list[Notice]()
+    shape: Vector = np.empty(0)
     if errors is None:
         model = independent_model(grid, centred, sample)
     else:
@@ -150,8 +151,9 @@ def _by_likelihood(
         else:
             of_cells = np.array([*(factor.count for factor in grid.factors), grid.cells.count]) == grid.cells.count
             shape, notices = held_correlations(errors, weights, bool(np.isnan(held[of_cells]).any()))
-    maximum = maximise(model, Components.given(known.within, held, shape), Components(within, spreads, 0 * model.lower))
-    found, correlations = maximum.components, np.empty(0)
+    start = Components(within or pure_error / len(values), spreads, np.zeros(len(shape)))
+    maximum = maximise(model, Components.given(known.within, held, shape), start)
+    found, correlations = maximum.components, shape
     notices += [vanished(describe(index, names)) for index in range(3) if maximum.vanished[index]]
     if errors is not None:
         whitened = WhitenedCells(errors.at(found.shape), values - origin, weights).summary

@@ -29,7 +29,7 @@ def estimate(request: BuhlmannStraubRequest, context: Context) -> Result[Buhlman
     entities = Groups(labels.codes, labels.count)
     if request.method == "poisson":
         _require_counts(request, portfolio)
-    capping = _capping(request, portfolio, entities, known)
+    capping = _capping(request, portfolio, entities)
     context.progress(0.2)
 
     state: dict[str, Any] = {}
@@ -86,18 +86,15 @@ def _known(request: BuhlmannStraubRequest) -> hierarchy.Known:
 def _require_counts(request: BuhlmannStraubRequest, portfolio: Portfolio) -> None:
     experience, cure = portfolio.experience, "The method `poisson` is for claim counts. Use `unbiased` for amounts."
     if experience.values.min() < 0:
-        field, column = ("total", request.total) if request.total else ("value", request.value)
-        raise experience.table.error((experience.values < 0).argmax(), str(column), field, "a negative value", cure)
-    if request.known and (request.known.collective_mean or 0) < 0:
-        raise InputError(f"`known.collective_mean` is negative. {cure}", field="known.collective_mean")
-    if request.expected is not None and request.variance_power != 1:
-        raise InputError("Claim counts have a `variance_power` of 1. Leave it out for `poisson`.", field="method")
+        field = next(name for name in ("value", "total", "value_columns", "total_columns") if getattr(request, name))
+        column = request.value or request.total or field
+        raise experience.table.error((experience.values < 0).argmax(), column, field, "a negative value", cure)
 
 
-def _capping(request: BuhlmannStraubRequest, portfolio: Portfolio, entities: Groups, known: hierarchy.Known) -> Capping:
+def _capping(request: BuhlmannStraubRequest, portfolio: Portfolio, entities: Groups) -> Capping:
     values, weights, cap = portfolio.values, portfolio.weights, request.large_losses
     if cap == "estimate":
-        cap = best_cap(entities, values, weights, request.method, known)
+        cap = best_cap(entities, values, weights)
     elif cap is not None and cap <= values.min() < values.max():
         scale = "ratios per unit of weight" if portfolio.manual is None else "actual over expected"
         raise InputError(
@@ -113,7 +110,7 @@ def _capping_notices(request: BuhlmannStraubRequest, capping: Capping) -> list[N
     if request.large_losses is None:
         return []
     if capping.cap is None:
-        return [Notice("nothing_capped", "No cap would make the premiums more accurate, so none is applied.")]
+        return [Notice("nothing_capped", "The data show no gain from any cap, so none is applied.")]
     if capping.rows == 0:
         message = f"No ratio exceeds the cap of {capping.cap:g}. It applies per unit of weight, and not to amounts."
         return [Notice("nothing_capped", message)]

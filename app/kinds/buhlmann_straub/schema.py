@@ -68,6 +68,14 @@ class BuhlmannStraubRequest(RatingRequest):
             raise ValueError("The method `iterative` does not allow for `decay`. Use `unbiased` or `reml`.")
         return self
 
+    @model_validator(mode="after")
+    def _counts_suit(self) -> Self:
+        if self.method == "poisson" and (self.large_losses is not None or self.variance_power != 1):
+            raise ValueError("`poisson` is for plain claim counts. Leave out `large_losses` and `variance_power`.")
+        if self.method == "poisson" and self.known and (self.known.collective_mean or 0) < 0:
+            raise ValueError("`known.collective_mean` is negative, and the method `poisson` is for claim counts.")
+        return self
+
 
 class BuhlmannStraubErrors(StructureErrors):
     between_variance: float | None

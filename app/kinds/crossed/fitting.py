@@ -19,7 +19,8 @@ from app.problems import Notice, TooLargeError, quoted
 from app.tabular.building import build_table
 from app.tabular.labels import Labels, path_column
 
-_ALWAYS_LISTED = 1_000_000  # cells; a larger grid lists its empty cells if they are at most three in four
+_ALWAYS_LISTED = 1_000_000  # cells
+_MOST_FOR_EACH_SEEN = 4  # the cells that a larger grid lists for each one with data
 
 
 def estimate(request: CrossedRequest, context: Context) -> Result[CrossedParameters]:
@@ -39,7 +40,7 @@ def estimate(request: CrossedRequest, context: Context) -> Result[CrossedParamet
 
     weights, additive = grid.cells.sum(experience.weights), fitted.rating.additive
     size, notices = labels[0].count * labels[1].count, [*experience.notices, *fitted.notices]
-    with_empty = size <= min(max(_ALWAYS_LISTED, 4 * grid.cells.count), limits.max_rows)
+    with_empty = size <= min(max(_ALWAYS_LISTED, _MOST_FOR_EACH_SEEN * grid.cells.count), limits.max_rows)
     if not with_empty:
         empty = f"The {size - grid.cells.count:,} empty cells are too many for the table `cells`."
         notices.append(Notice("empty_cells_omitted", f"{empty} A quote gives the premium of any of them."))

@@ -1,0 +1,25 @@
+"""The peak memory of a piece of work, taken in a process of its own."""
+
+import resource
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def peak_megabytes(work: Callable[[], T]) -> tuple[float, T]:
+    """Return the peak of a fresh process, Python and data included, and the answer of this module-level function."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_measured, work).result()
+
+
+def _measured(work: Callable[[], T]) -> tuple[float, T]:
+    answer = work()
+    if sys.platform == "linux":
+        # Here getrusage would report the parent's peak if that is higher.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6, answer
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, answer

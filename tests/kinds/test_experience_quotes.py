@@ -1,0 +1,142 @@
+"""What is particular to each of the Bühlmann–Straub, hierarchical and crossed kinds."""
+
+import math
+
+import numpy as np
+import pytest
+
+from app.examples import example_columns
+from app.kinds.crossed import fitting as crossed_fitting
+from app.kinds.kind import Context
+from app.kinds.local import fit, fit_tables
+from app.limits import Limits
+from app.problems import InputError, TooLargeError
+from app.tabular.reading import read_inline
+
+STATES = {"data": example_columns("hachemeister"), "value": "severity", "weight": "claims"}
+
+
+def test_one_entity_is_rated_against_a_known_structure():
+    known = {"collective_mean": 10, "within_variance": 12, "between_variance": 2}
+    done = fit(
+        "buhlmann-straub",
+        {"e": [7, 7], "loss": [30, 50], "w": [1, 3]},
+        entity="e",
+        total="loss",
+        weight="w",
+        known=known,
+    )
+    quotes = done.quote([{"e": 7}, {"e": 7.0}, {"e": "7"}, {"e": "007"}])
+    assert [quote["premium"] for quote in quotes] == pytest.approx([0.4 * 20 + 0.6 * 10] * 3 + [10])
+    assert [quote["standard_error"] ** 2 for quote in quotes] == pytest.approx([0.6 * 2] * 3 + [2])
+    assert done.result.parameters.credibility_constant == 6
+
+
+def test_a_drifting_level_fades_to_the_collective():
+    data = {"e": ["a", "b"], "when": ["2024Q4", "2024Q3"], "y": [20, 20]}
+    known = {"collective_mean": 10, "within_variance": 3, "between_variance": 1}
+    done = fit("buhlmann-straub", data, entity="e", period="when", value="y", decay=0.5, known=known)
+    rows = [
+        {"e": "a"},
+        {"e": "a", "when": "2025Q1"},
+        {"e": "a", "when": "2025Q3"},
+        {"e": "b"},
+        {"e": "b", "when": "2024Q3"},
+    ]
+    quotes, kept = done.quote([*rows, {"e": "new", "when": "2020Q1"}]), np.array([0.5, 0.5, 0.125, 0.25, 1, 0])
+    assert [quote["premium"] for quote in quotes] == pytest.approx(10 + kept * 0.25 * 10)
+    assert [quote["standard_error"] ** 2 for quote in quotes] == pytest.approx(1 - kept**2 * 0.25)
+    assert done.result.parameters.next_period == "2025Q1"
+    for when, said in [("2024Q3", "in the past"), ("soon", "not a period")]:
+        with pytest.raises(InputError, match=said):
+            done.quote([{"e": "a", "when": when}])
+
+
+def test_an_estimated_decay_defaults_to_reml_and_says_so():
+    done = fit("buhlmann-straub", **STATES, entity="state", period="quarter", decay="estimate")
+    assert done.request.settings()["method"] == "reml"
+    assert done.result.parameters.standard_errors.decay > 0
+
+
+def test_a_cap_is_buhlmann_straub_on_capped_values_plus_the_excess():
+    data = STATES["data"]
+    values, weights = np.array(data["severity"]), np.array(data["claims"])
+    load = np.average(np.maximum(values - 2100, 0), weights=weights)
+    capped = fit(
+        "buhlmann-straub", **{**STATES, "data": {**data, "severity": np.minimum(values, 2100)}}, entity="state"
+    )
+    done, rows = fit("buhlmann-straub", **STATES, entity="state", large_losses=2100), [{"state": 1}, {"state": "new"}]
+    assert (done.result.parameters.large_loss_cap, done.result.parameters.large_loss_load) == (
+        2100,
+        pytest.approx(load),
+    )
+    added = []
+    for quote, plain in zip(done.quote(rows), capped.quote(rows), strict=True):
+        assert quote["premium"] == pytest.approx(plain["premium"] + load)
+        added.append(quote["standard_error"] ** 2 - plain["standard_error"] ** 2)
+    assert added[0] == pytest.approx(added[1])
+    assert added[0] > 1
+    first = done.summary()["tables"]["entities"]["items"][0]
+    assert first["actual"] == pytest.approx(np.average(values[:12], weights=weights[:12]))
+    assert done.result.warnings[0].message.startswith(f"{(values > 2100).sum()} rows were capped")
+    assert (
+        fit("buhlmann-straub", **STATES, entity="state", large_losses=1e6).result.warnings[0].code == "nothing_capped"
+    )
+
+
+def test_a_path_is_quoted_at_its_nearest_known_node():
+    done = fit("hierarchical", **STATES, levels=["cohort", "state"])
+    rows = [{"cohort": "A", "state": None}, {"cohort": "A", "state": 2}, {"cohort": "C", "state": 1}]
+    (parent, child, stranger), found = done.quote(rows), done.result.parameters
+    assert [quote["known_path"] for quote in (parent, child, stranger)] == [["A"], ["A"], []]
+    assert [quote["known_entity"] for quote in (parent, child, stranger)] == [True, False, False]
+    assert (child["premium"], stranger["premium"]) == (parent["premium"], found.collective_mean)
+    assert child["standard_error"] ** 2 == pytest.approx(
+        parent["standard_error"] ** 2 + found.between_variances["state"]
+    )
+    with pytest.raises(InputError, match="Give every level"):
+        done.quote([{"cohort": "A", "stat": 1}])
+
+
+def sparse_grid():
+    rng = np.random.default_rng(0)
+    a, b = np.repeat([np.arange(24) % 12, rng.permutation(24) % 6], 3, axis=1)
+    return {"a": a.tolist(), "b": b.tolist(), "y": (a + 3 * b + np.sin(a * b) + rng.normal(0, 0.3, 72)).tolist()}
+
+
+@pytest.mark.parametrize("factors", [["a", "b"], ["b", "a"]])
+def test_empty_cells_get_the_same_premium_listed_or_not(factors, monkeypatch):
+    listed = fit("crossed", sparse_grid(), factors=factors, value="y")
+    cells = listed.summary(None)["tables"]["cells"]["items"]
+    assert len(cells) == 72
+    assert {(cell["mean"], cell["credibility"]) for cell in cells if cell["weight"] == 0} == {(None, 0)}
+    monkeypatch.setattr(crossed_fitting, "_ALWAYS_LISTED", 0)
+    monkeypatch.setattr(crossed_fitting, "_MOST_FOR_EACH_SEEN", 1)
+    short = fit("crossed", sparse_grid(), factors=factors, value="y")
+    assert short.result.warnings[-1].code == "empty_cells_omitted"
+    quotes = short.quote([dict(zip(factors, cell["path"], strict=True)) for cell in cells])
+    for quote, cell in zip(quotes, cells, strict=True):
+        assert (quote["premium"], quote["standard_error"]) == pytest.approx((cell["premium"], cell["standard_error"]))
+        assert quote["known_entity"] == (cell["weight"] > 0)
+        assert quote["collective"] == pytest.approx(
+            short.result.parameters.collective_mean + sum(quote["effects"].values())
+        )
+
+
+def test_a_new_level_adds_no_effect():
+    done = fit("crossed", sparse_grid(), factors=["a", "b"], value="y")
+    effects = {(row["factor"], row["level"]): row["effect"] for row in done.summary()["tables"]["effects"]["items"]}
+    first, second = done.quote([{"a": 3, "b": "new"}, {"a": "new", "b": 4}])
+    assert (first["effects"], second["effects"]) == (
+        {"a": effects["a", "3"], "b": None},
+        {"a": None, "b": effects["b", "4"]},
+    )
+    mean = done.result.parameters.collective_mean
+    assert (first["premium"], second["premium"]) == pytest.approx((mean + effects["a", "3"], mean + effects["b", "4"]))
+    assert first["standard_error"] > math.sqrt(done.result.parameters.factor_variances["b"])
+
+
+def test_too_many_levels_are_refused_before_the_system_is_built():
+    fields, limits = {"data": sparse_grid(), "factors": ["a", "b"], "value": "y"}, Limits(max_coefficients=5)
+    with pytest.raises(TooLargeError, match='6 in "b"'):
+        fit_tables("crossed", fields, lambda data: read_inline(data, limits), Context(limits=limits))
