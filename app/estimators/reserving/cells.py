@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from app.estimators.arrays import Codes, Matrix, Vector
@@ -43,15 +44,19 @@ class Cells:
         """Return a cell for each class and block, class by class, and whether the blocks are the timeline's."""
         length, is_split = timeline.days, count * len(timeline.block_starts) <= max(_MOST_CELLS, count)
         edges = timeline.block_starts if is_split else timeline.block_starts[:1]
-        classes, days, sizes = _changes(policies, count, length)
-        starts, owners = np.tile(edges, count), classes
+        starts, blocks, parts = np.tile(edges, count), _block_of_day(edges, length).astype(np.int32), []
+        for classes, days, sizes in _changes(policies, count, length):
+            owners = blocks[days]
+            owners += classes * len(edges)
+            parts.append((owners, days, sizes))
         if len(edges) > 1:
-            owners = classes * len(edges) + _block_of_day(edges, length)[days]
+            net = sum(np.bincount(owners, sizes, len(starts)) for owners, _, sizes in parts)
             opening = np.zeros((count, len(edges)))
-            opening[:, 1:] = np.bincount(owners, sizes, opening.size).reshape(opening.shape).cumsum(axis=1)[:, :-1]
+            opening[:, 1:] = np.reshape(net, opening.shape).cumsum(axis=1)[:, :-1]
             opening[opening < 1e-12 * opening.max(axis=1, keepdims=True)] = 0.0  # what rounding leaves of ended cover
-            owners, days = np.append(owners, np.arange(opening.size)), np.append(days, starts)
-            sizes = np.append(sizes, opening)
+            parts.append((np.arange(opening.size, dtype=np.int32), starts, opening.ravel()))
+        kinds = zip(zip(*parts, strict=True), (np.int32, np.int32, float), strict=True)
+        owners, days, sizes = (np.concatenate(pieces, dtype=kind) for pieces, kind in kinds)
         return cls(np.repeat(np.arange(count), len(edges)), starts, edges, owners, days, sizes), is_split
 
     @classmethod
@@ -74,8 +79,8 @@ class Nodes:
     """The scales at which functions are tabulated, and each class as a weighted sum of a few of them."""
 
     log_scales: Vector  # (M,)
-    positions: Codes  # (1 or 4, K)
-    weights: Matrix
+    first: Codes  # (K,), the first of each class's adjacent nodes
+    weights: Matrix  # (K, 1 or 4)
 
     @classmethod
     def of(cls, lag: Lag) -> "Nodes":
@@ -86,16 +91,17 @@ class Nodes:
         if len(np.unique(values[:5000])) <= (most := max(count, _FEWEST_NODES)):
             distinct, positions = np.unique(values, return_inverse=True)
             if len(distinct) <= most:
-                return cls(distinct, positions[None], np.ones((1, len(values))))
+                return cls(distinct, positions, np.ones((len(values), 1)))
         places = (values - low) * ((count - 1) / width)
         first = np.clip(places.astype(np.intp) - 1, 0, count - 4)
         x = places - first
         outer, inner = x * (x - 3) / 2, (x - 1) * (x - 2) / 6
-        weights = np.array([inner * (3 - x), outer * (x - 2), outer * (1 - x), inner * x])
-        return cls(np.linspace(low, low + width, count), first + np.arange(4)[:, None], weights)
+        weights = np.column_stack([inner * (3 - x), outer * (x - 2), outer * (1 - x), inner * x])
+        return cls(np.linspace(low, low + width, count), first, weights)
 
     def at_classes(self, by_node: Vector) -> Vector:
-        return np.asarray((by_node[self.positions] * self.weights).sum(axis=0))
+        windows = sliding_window_view(by_node, self.weights.shape[1])
+        return np.asarray(np.einsum("kn,kn->k", windows[self.first], self.weights))
 
 
 @dataclass(frozen=True)
@@ -111,11 +117,16 @@ class Integrator:
         by_day = table.take(self.timeline.ages, axis=1)
         for block in self._blocks:
             by_day[:, block] = by_day[:, block][:, ::-1].cumsum(axis=1)[:, ::-1] / DAYS_A_YEAR
-        return np.asarray(self._operator @ by_day.ravel()).reshape(-1)
+        width = self._weights.shape[1]
+        windows = sliding_window_view(by_day, width, axis=0).reshape(-1, width)
+        return np.asarray(np.einsum("cn,cn->c", self._entries @ windows, self._weights))
 
     def spread(self, weights: Vector) -> Matrix:
         """Return the W, (M, ages), for which Σ W × table is `weights @ integrate(table)`."""
-        by_day = (self._transposed @ weights).reshape(len(self.nodes.log_scales), -1)
+        windows = self._entries.T @ (self._weights * weights[:, None])
+        by_day = np.zeros((len(self.nodes.log_scales), self.timeline.days))
+        for offset, part in enumerate(windows.T):
+            by_day[offset : offset + self._firsts] += part.reshape(self._firsts, -1)
         for block in self._blocks:
             by_day[:, block] = by_day[:, block].cumsum(axis=1) / DAYS_A_YEAR
         if self.timeline.step_months:
@@ -128,40 +139,39 @@ class Integrator:
         return [] if edges is None else list(map(slice, edges, [*edges[1:], None]))
 
     @cached_property
-    def _operator(self) -> sparse.coo_array:
-        cells, nodes, days = self.cells, self.nodes, self.timeline.days
-        classes = cells.classes[cells.owners]
-        columns = (nodes.positions.astype(np.int32) * np.int32(days)).take(classes, axis=1)
-        columns += cells.days.astype(np.int32)
-        weights = nodes.weights.take(classes, axis=1)
-        weights *= cells.sizes
-        rows = np.tile(cells.owners.astype(np.int32), len(columns))
-        shape = (len(cells.classes), len(nodes.log_scales) * days)
-        return sparse.coo_array((weights.ravel(), (rows, columns.ravel())), shape)
+    def _weights(self) -> Matrix:
+        return self.nodes.weights.take(self.cells.classes, axis=0)
 
     @cached_property
-    def _transposed(self) -> sparse.coo_array:
-        return self._operator.T
+    def _entries(self) -> sparse.csr_array:
+        """(cells, first nodes × days)."""
+        cells, days = self.cells, self.timeline.days
+        columns = (self.nodes.first * days).astype(np.int32)[cells.classes][cells.owners]
+        columns += cells.days
+        entries = sparse.coo_array(
+            (cells.sizes, (cells.owners.astype(np.int32, copy=False), columns)),
+            (len(cells.classes), self._firsts * days),
+        )
+        entries.has_canonical_format = True  # a product adds repeated entries up anyway, so they need no sorting
+        return entries.tocsr()
+
+    @property
+    def _firsts(self) -> int:
+        return len(self.nodes.log_scales) - int(self.nodes.weights.shape[1]) + 1
 
 
 def _block_of_day(edges: Codes, length: int) -> Codes:
     return np.repeat(np.arange(len(edges)), np.diff(edges, append=length))
 
 
-def _changes(policies: Policies, count: int, length: int) -> tuple[Codes, Codes, Vector]:
-    """Return the class, day and size of each change in the units in force."""
-    if count * length > 2 * len(policies.classes):
-        ended = np.flatnonzero(policies.ends < length)
-        classes = np.append(policies.classes, policies.classes[ended])
-        return (
-            classes,
-            np.append(policies.starts, policies.ends[ended]),
-            np.append(policies.units, -policies.units[ended]),
-        )
-    rows, size = policies.classes * (length + 1), count * (length + 1)
-    net = np.bincount(rows + policies.starts, policies.units, size) - np.bincount(
-        rows + policies.ends, policies.units, size
-    )
-    by_day = net.reshape(count, -1)[:, :-1]
+def _changes(policies: Policies, count: int, length: int) -> list[tuple[Codes, Codes, Vector]]:
+    """Return the class, day and size of each change in the units in force, in one or two lots."""
+    classes, units = policies.classes, policies.units
+    if count * length > 2 * len(classes):
+        ended = policies.ends < length
+        return [(classes, policies.starts, units), (classes[ended], policies.ends[ended], -units[ended])]
+    rows, size = classes * (length + 1), count * (length + 1)
+    net = np.bincount(rows + policies.starts, units, size) - np.bincount(rows + policies.ends, units, size)
+    by_day = net.reshape(count, -1)[:, :-1].astype(float)
     classes, days = np.nonzero(by_day)
-    return classes, days, by_day[classes, days]
+    return [(classes, days, by_day[classes, days])]

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.estimators.arrays import Codes, Mask, Vector
-from app.estimators.groups import ratio_or_zero
+from app.estimators.arrays import Codes, Vector
+from app.estimators.groups import Groups, ratio_or_zero
 from app.estimators.reserving.book import Book
 from app.estimators.reserving.cells import Cells, Integrator, Nodes, Policies
+from app.estimators.reserving.classes import Estimates
 from app.estimators.reserving.lag_curves import LagCurve
-from app.estimators.reserving.lag_regression import Lag, LagFit
+from app.estimators.reserving.lag_regression import Lag
 from app.estimators.reserving.severity import LagEffect, Severity, SeverityFit, fit_severity
 from app.estimators.reserving.timeline import Timeline
 from app.estimators.reserving.unsettled import Development, Unsettled, from_reported_claims, from_settled_claims
@@ -24,35 +25,38 @@ class GlmReserve:
     severity: SeverityFit
     valuation: Valuation
 
-    def parameter_variance(self, cells: Mask | float = 1.0) -> float:
-        """Return the variance that the estimates give the reserve of some cells, by the delta method.
+    def parameter_variance(self, origin: int | None = None) -> float:
+        """Return the variance that the estimates give the reserve of one origin, or of all, by the delta method.
 
         A longer lag raises the reserve twice: more of each claim is unpaid, and more claims are thought unseen.
         """
         valuation, gross_up, design = self.valuation, self.development.gross_up, self.book.design
         classes, known = valuation.unsettled.integrator.cells.classes, valuation.unsettled.open_claims
-        reserves, slopes = valuation.reserves * cells, [slope * cells for slope in valuation.lag_slopes]
+        reserves, by_scale, rows = valuation.reserves, valuation.scale_slopes, slice(None)
+        if origin is not None:
+            inside, rows = valuation.origins.codes == origin, slice(origin, origin + 1)
+            reserves, by_scale = reserves * inside, by_scale * inside
+        by_bend, by_slope = valuation.bend_slopes[rows].sum(), valuation.severity_slopes[rows].sum(axis=0)
 
-        def by_coefficient(values: Vector, classes: Codes) -> Vector:
-            return design.transposed_times(np.bincount(classes, values, design.rows).astype(float))
+        def through(estimates: Estimates, cell_classes: Codes, by_predictor: Vector, others: Vector | float) -> float:
+            by_coefficient = design.transposed_times(Groups(cell_classes, design.rows).sum(by_predictor))
+            return estimates.variance(np.append(by_coefficient, others))
 
-        def through(lag: LagFit, slopes: list[Vector], classes: Codes) -> float:
-            by_bend = sum(slope.sum() for slope in slopes[1:])
-            return lag.estimates.variance(np.append(by_coefficient(slopes[0], classes), by_bend))
-
-        by_slope = [(slope * cells).sum() for slope in valuation.severity_slopes]
-        variance = self.severity.estimates.variance(np.append(by_coefficient(reserves, classes), by_slope))
+        variance = through(self.severity.estimates, classes, reserves, by_slope)
         if gross_up is not None:
             emergence = gross_up.emergence
             influence = emergence.influence(reserves[known:])
             variance += float((emergence.rates * emergence.visible) @ influence**2)
             by_visible = -emergence.rates * influence
-            if gross_up.unreported is None:
-                slopes = [own + by_visible * other for own, other in zip(slopes, gross_up.visible_slopes, strict=True)]
-            else:
+            if gross_up.unreported is not None:
                 by_visible -= ratio_or_zero(reserves[known:], gross_up.unreported)
-                variance += through(gross_up.lag, [by_visible * s for s in gross_up.visible_slopes], classes[known:])
-        return variance + through(self.development.lag, slopes, classes)
+            scale, *bend = gross_up.visible_slopes
+            unseen_by_scale, unseen_by_bend = by_visible * scale, sum(float(by_visible @ slope) for slope in bend)
+            if gross_up.unreported is None:
+                by_scale, by_bend = by_scale + unseen_by_scale, by_bend + unseen_by_bend
+            else:
+                variance += through(gross_up.lag.estimates, classes[known:], unseen_by_scale, unseen_by_bend)
+        return variance + through(self.development.lag.estimates, classes, by_scale, by_bend)
 
     def lag_check(self) -> tuple[Codes, Vector, Vector]:
         """Return some lags, the share of the settled claims that took no longer, and the share that the fit expects."""

@@ -19,10 +19,11 @@ PriorMethod = Literal["bornhuetter-ferguson", "benktander", "cape-cod", "credibi
 
 @dataclass(frozen=True)
 class Blend:
-    """Expected ultimate = Z × the chain ladder's + (1 − Z) × level × volume."""
+    """Expected ultimate = Z × the chain ladder's + (1 − Z) × the prior."""
 
     expected: Matrix  # (G, I)
     credibility: Matrix  # Z, (G, I)
+    prior: Matrix  # (G, I)
     level: Vector  # (G,), the prior for each unit of volume, as given or estimated
     within: Vector | None = None  # σ², (G,); NaN where it cannot be estimated
     raw_between: Vector | None = None  # τ², (G,), before it is held at 0
@@ -38,8 +39,8 @@ def blend(triangles: Triangles, pattern: Pattern, method: PriorMethod, volumes: 
         return _credibility_blend(triangles, pattern, volumes, used_up, levels, is_given=level is not None)
     prior = levels[:, None] * volumes
     if method == "benktander":
-        return Blend(triangles.latest + (1 - shares) * prior, shares, levels)
-    return Blend(prior, np.zeros_like(prior), levels)
+        return Blend(triangles.latest + (1 - shares) * prior, shares, prior, levels)
+    return Blend(prior, np.zeros_like(prior), prior, levels)
 
 
 def project_blend(triangles: Triangles, pattern: Pattern, expected: Matrix) -> Stack:
@@ -74,7 +75,7 @@ def _credibility_blend(
         trusted = credibility.sum(axis=1)
         levels = np.where(trusted > 0, ratio_or_zero((credibility * own).sum(axis=1), trusted), levels)
     expected = volumes * (credibility * own + (1 - credibility) * levels[:, None])
-    return Blend(expected, credibility, levels, within, raw_between)
+    return Blend(expected, credibility, levels[:, None] * volumes, levels, within, raw_between)
 
 
 def _within_variance(triangles: Triangles, pattern: Pattern, volumes: Matrix) -> Vector:

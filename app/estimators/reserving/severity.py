@@ -13,7 +13,8 @@ from app.estimators.glm.links import LINKS
 from app.estimators.glm.model import Model
 from app.estimators.reserving.classes import Estimates, identified
 
-_KNOTS = (0.5, 0.85)  # quantiles of the lag at which the slope may change
+_KNOTS = (0.5, 0.85, 0.96)  # quantiles of the lag at which the slope may change; the reserve lies in the long lags
+_FEWEST_BEYOND = 60  # claims past the last knot, whose slope is the one that is extrapolated
 _FEWEST_SPARE = 20  # claims, beyond the number of coefficients, that a test of the lag needs
 _REACH, _MOST_YEARS_BEYOND = 3, 30  # the last slope is followed to three times the longest lag seen
 
@@ -37,7 +38,7 @@ class LagEffect:
 
         return (pieces(lags) - pieces(self.median))[: len(self.slopes)]
 
-    def factors(self, lags: Codes) -> Vector:
+    def factors(self, lags: Codes | Vector) -> Vector:
         return np.exp(self.slopes @ self.basis(lags))
 
 
@@ -56,7 +57,7 @@ class SeverityFit(Severity):
 def fit_severity(
     design: Design, classes: Codes, amounts: Vector, lags: Codes, step: float, by_lag: bool | None
 ) -> SeverityFit:
-    """Fit the settled claims. With `by_lag` None, one slope and then three are kept if they lower the BIC.
+    """Fit the settled claims. With `by_lag` None, a slope in the lag is kept if it lowers the BIC.
 
     Given its lag, a claim's amount has no bearing on whether it is in the file, so this fit needs no correction.
     """
@@ -73,7 +74,9 @@ def fit_severity(
             break
         start = np.append(fitted.coefficients[: own_design.width], np.resize(effect.slopes, len(richer.slopes)))
         trial = fit_glm(extended, model, start=start)
-        if not (is_forced or _is_better(model, trial, fitted)):
+        # Once there is an effect, a wrong form of it costs more than a few spare slopes do, so the AIC decides.
+        price = 2.0 if len(effect.slopes) else float(np.log(len(lags)))
+        if not (is_forced or _is_better(model, trial, fitted, price)):
             break
         slopes = trial.coefficients[own_design.width :]
         fitted, effect = trial, LagEffect(slopes, richer.knots, richer.shift, richer.median, richer.reach)
@@ -86,10 +89,12 @@ def fit_severity(
 def _candidates(lags: Codes, step: float) -> list[LagEffect]:
     knots, longest = np.quantile(lags, _KNOTS), int(lags.max())
     median, reach = float(knots[0]), min(_REACH * longest, longest + int(_MOST_YEARS_BEYOND / step))
-    return [LagEffect(np.zeros(len(own) + 1), own, 0.5 + median / 10, median, reach) for own in (knots[:0], knots)]
+    supported = np.unique([knot for knot in knots if knot > 0 and np.count_nonzero(lags > knot) >= _FEWEST_BEYOND])
+    choices = [supported[:0], supported] if len(supported) else [supported]
+    return [LagEffect(np.zeros(len(own) + 1), own, 0.25 + median / 30, median, reach) for own in choices]
 
 
-def _is_better(model: Model, richer: GlmFit, plainer: GlmFit) -> bool:
+def _is_better(model: Model, richer: GlmFit, plainer: GlmFit, price: float) -> bool:
     added, gain = len(richer.coefficients) - len(plainer.coefficients), plainer.point.deviance - richer.point.deviance
     dispersion = max(pearson_dispersion(model, richer), 1e-9)
-    return bool(richer.converged and gain > added * dispersion * np.log(len(model.response)))
+    return bool(richer.converged and gain > added * dispersion * price)

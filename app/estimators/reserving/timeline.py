@@ -59,6 +59,13 @@ class Timeline:
         """(days,), the origin of each day."""
         return months_of(np.arange(self.first, self.valuation + 1)) // self.grain - self.first_period
 
+    @cached_property
+    def periods_by_age(self) -> Codes:
+        """The period, numbered as origins are, of the step that ended so many steps ago."""
+        periods = np.empty(self.ages[0] + 1, np.intp)
+        periods[self.ages] = self.origins
+        return periods
+
     @property
     def origin_count(self) -> int:
         return int(self.origins[-1]) + 1

@@ -1,11 +1,13 @@
 """The reserve of (5.11)–(5.14), and when it will be paid."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from app.estimators.arrays import Codes, Matrix, Vector
+from app.estimators.groups import Groups
 from app.estimators.reserving.lag_regression import Lag
 from app.estimators.reserving.runoff import NUDGE, Runoff
 from app.estimators.reserving.severity import Severity
@@ -40,6 +42,11 @@ class Valuation:
         return self.unsettled.integrator.timeline
 
     @cached_property
+    def origins(self) -> Groups:
+        """Of the cells, where `unsettled.has_origins`."""
+        return Groups(self.timeline.origins[self.unsettled.integrator.cells.starts], self.timeline.origin_count)
+
+    @cached_property
     def reserves(self) -> Vector:
         return np.maximum(self._amounts * self._integral(self._outstanding), 0.0)
 
@@ -60,18 +67,21 @@ class Valuation:
         return np.maximum(variances, 0.0)
 
     @cached_property
-    def lag_slopes(self) -> list[Vector]:
-        """The derivatives of the reserves in η and in the bend, with the counts held."""
-        now = self._per_claim(self._outstanding, self.runoff)
-        moved = self.runoff.nudged(max(self._ages, len(self._factors)))
-        slopes = [(self._per_claim(runoff.outstanding(self._factors), runoff) - now) / NUDGE for runoff in moved]
-        return [self._amounts * self.unsettled.integrator.integrate(slope) for slope in slopes]
+    def scale_slopes(self) -> Vector:
+        """The derivatives of the reserves in η, with the counts held."""
+        return self._amounts * self._integral(self._lag_slopes[0])
 
     @cached_property
-    def severity_slopes(self) -> list[Vector]:
-        """The derivatives of the reserves in the slopes of severity against the lag."""
+    def bend_slopes(self) -> Matrix:
+        """(origins, 0 or 1), the same in the curve's bend."""
+        return self._by_origin(self._lag_slopes[1:])
+
+    @cached_property
+    def severity_slopes(self) -> Matrix:
+        """(origins, slopes), the same in the slopes of severity against the lag."""
+        runoff = replace(self.runoff, length=self._level_from)
         basis = self.severity.effect.basis(np.arange(len(self._factors)))
-        return [self._amounts * self._integral(self.runoff.outstanding(self._factors * row)) for row in basis]
+        return self._by_origin(runoff.outstanding(self._factors * row) for row in basis)
 
     @cached_property
     def mean_severities(self) -> Vector:
@@ -132,6 +142,20 @@ class Valuation:
     def _discounted(self) -> Matrix:
         return self.runoff.discounted(self._factors, self.force)
 
+    @property
+    def _level_from(self) -> int:
+        """The shortest table that gives every age of the book its whole payment to come."""
+        return max(self._ages, len(self._factors))
+
+    @cached_property
+    def _lag_slopes(self) -> list[Matrix]:
+        """The derivatives of the table of payments to come, in η and in the bend, for the same unsettled claims."""
+        now, ages, slopes = self._outstanding[:, : self._ages], self._ages, []
+        for moved in self.runoff.nudged(self._level_from):
+            table = self._per_claim(moved.outstanding(self._factors), moved)
+            slopes.append((table / self._per_claim(np.ones((1, ages)), self.runoff) - now) / NUDGE)
+        return slopes
+
     @cached_property
     def _weights(self) -> Matrix:
         """(M, ages), the ultimate amounts that the tables apply to."""
@@ -149,7 +173,9 @@ class Valuation:
 
     def _remaining(self, table: Matrix, times: Codes) -> Matrix:
         """Return each origin's sum of a table at some times after the valuation, (origins, times)."""
-        timeline, origins = self.timeline, np.empty(self._ages, np.intp)
-        origins[timeline.ages] = timeline.origins
-        by_age = (np.einsum("ma,ma->a", self._weights, table[:, time : time + self._ages]) for time in times)
-        return np.column_stack([np.bincount(origins, row, timeline.origin_count) for row in by_age])
+        return self._by_origin(table[:, time:] for time in times)
+
+    def _by_origin(self, tables: Iterable[Matrix]) -> Matrix:
+        origins = Groups(self.timeline.periods_by_age, self.timeline.origin_count)
+        sums = [origins.sum(np.einsum("ma,ma->a", self._weights, table[:, : self._ages])) for table in tables]
+        return np.reshape(sums, (len(sums), origins.count)).T

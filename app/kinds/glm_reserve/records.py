@@ -125,7 +125,8 @@ class PolicyRecords:
 
     def earned_days(self, first: int, end: int) -> Vector:
         """Return each policy's unit-days from `first` to the day before `end`."""
-        return self.units * np.maximum(np.minimum(self.ends, end) - np.maximum(self.starts, first), 0)
+        days: Codes = np.maximum(np.minimum(self.ends, end) - np.maximum(self.starts, first), 0)
+        return self.units * days
 
 
 def _days(table: Table, name: str, field: str, *, missing_ok: bool = False) -> Codes:

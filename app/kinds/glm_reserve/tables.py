@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from app.estimators.arrays import Codes, Matrix, Vector
 from app.estimators.groups import Groups
-from app.estimators.reserving.book import Book
 from app.estimators.reserving.classes import Estimates
 from app.estimators.reserving.glm_reserve import GlmReserve
 from app.estimators.reserving.lag_regression import LagFit
@@ -58,19 +57,16 @@ class Tables:
         return self.actual, self.valuation.paid_within_held_out()
 
     @cached_property
-    def _cell_origins(self) -> Groups:
-        timeline = self.valuation.timeline
-        return Groups(timeline.origins[self.valuation.unsettled.integrator.cells.starts], timeline.origin_count)
-
-    @cached_property
     def _paid(self) -> Matrix:
         """(origins, calendar periods)."""
         count = self.valuation.timeline.origin_count
         if self.fitted is None:
             return np.zeros((count, count))
         book, claims = self.fitted.book, self.fitted.book.settled
-        cells = book.timeline.origins[claims.days] * count + _periods_by_age(book)[book.ages(claims) - claims.lags]
-        return np.bincount(cells, claims.amounts, count * count).reshape(count, count)
+        cells = (
+            book.timeline.origins[claims.days] * count + book.timeline.periods_by_age[book.ages(claims) - claims.lags]
+        )
+        return np.bincount(cells, claims.amounts, count * count).reshape(count, count).astype(float)
 
     def _labels(self, periods: Codes) -> list[str]:
         timeline = self.valuation.timeline
@@ -102,7 +98,7 @@ class Tables:
         )
 
     def _class_origins(self) -> pa.Table:
-        pairs, classes, origins = self.by_class.split_by(self._cell_origins)
+        pairs, classes, origins = self.by_class.split_by(self.valuation.origins)
         columns = self._reserved(pairs)
         shown = columns["reserve"] > 0
         names = {"class": self.names.take(classes[shown]), "origin": self._origin_names.take(origins[shown])}
@@ -122,12 +118,12 @@ class Tables:
         )
 
     def _origin_variances(self) -> Vector:
-        origins = self._cell_origins
+        origins = self.valuation.origins
         if not self.valuation.unsettled.has_origins or len(origins.codes) * origins.count > _MOST_WORK:
             return np.full(origins.count, np.nan)
         variances = origins.sum(self.valuation.process_variances)
         if self.fitted is not None:
-            variances += [self.fitted.parameter_variance(origins.codes == origin) for origin in range(origins.count)]
+            variances += [self.fitted.parameter_variance(origin) for origin in range(origins.count)]
         return variances
 
     def _projection(self) -> pa.Table:
@@ -136,7 +132,7 @@ class Tables:
         periods = np.concatenate([np.arange(count), schedule.periods, schedule.periods[-1:] + 1])
         amounts, first = np.hstack([self._paid, schedule.payments]), count
         if self.fitted is not None:
-            first = _periods_by_age(self.fitted.book).take(self.fitted.book.window - 1, mode="clip")
+            first = int(self.valuation.timeline.periods_by_age.take(self.fitted.book.window - 1, mode="clip"))
         shown = (periods >= np.arange(count)[:, None]) & (np.arange(len(periods)) >= first)
         origin, column = np.nonzero(shown)
         return build_table(
@@ -190,9 +186,3 @@ def _rows(model: str, estimates: Estimates, layout: Layout, more: list[str]) -> 
         estimate=np.where(estimates.known, change @ estimates.values, np.nan),
         standard_error=np.where(estimates.known & (errors > 0), errors, np.nan),
     )
-
-
-def _periods_by_age(book: Book) -> Codes:
-    periods = np.empty(book.timeline.ages[0] + 1, np.intp)
-    periods[book.timeline.ages] = book.timeline.origins
-    return periods

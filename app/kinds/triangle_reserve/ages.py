@@ -61,9 +61,9 @@ class Ages:
 
 def read_ages(origins: Periods, origin_codes: Codes, development: Periods, grain: DevelopmentGrain | None) -> Ages:
     """Place each cell, given as its origin's code and its row of `development`."""
-    for periods, field in ((origins, "origin"), (development, "development")):
-        if periods.distinct[-1] > _LONGEST:
-            ends = " to ".join(quoted(periods.labels.names[index].as_py()) for index in (0, -1))
+    for column, field in ((origins, "origin"), (development, "development")):
+        if column.distinct[-1] > _LONGEST:
+            ends = " to ".join(quoted(column.labels.names[index].as_py()) for index in (0, -1))
             raise InputError(f"The {field} runs from {ends}, over {_LONGEST:,} periods. Check those two.", field=field)
     if development.axis.unit != "number" or _counts_calendar_periods(origins, origin_codes, development):
         return _from_valuations(origins, origin_codes, development, grain)

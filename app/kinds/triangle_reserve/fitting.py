@@ -20,7 +20,6 @@ class Projection:
     valued_at: Codes  # (G,), the calendar period of each triangle's latest diagonal
     errors: chain_ladder.SquaredErrors | None = None
     blend: priors.Blend | None = None
-    volumes: Matrix | None = None
 
 
 def complete(request: TriangleRequest, sheet: Sheet) -> Projection:
@@ -36,7 +35,7 @@ def complete(request: TriangleRequest, sheet: Sheet) -> Projection:
         level = 1.0 if request.prior_ultimate else request.loss_ratio
         blend = priors.blend(triangles, pattern, request.method, volumes, level)
         square = priors.project_blend(triangles, pattern, blend.expected)
-        projection = Projection(triangles, pattern, square, valued_at, blend=blend, volumes=volumes)
+        projection = Projection(triangles, pattern, square, valued_at, blend=blend)
     overflow = "The projection leaves the range of floating point. Check the amounts for extreme values."
     _fail(sheet, ~np.isfinite(square.sum(axis=(1, 2)) + pattern.to_ultimate.sum(axis=1)), overflow, "value")
     return projection
@@ -89,5 +88,5 @@ def _volumes(request: TriangleRequest, sheet: Sheet, triangles: Triangles, patte
     return volumes
 
 
-def _fail(sheet: Sheet, wrong: Mask, detail: str, field: str) -> None:
+def _fail(sheet: Sheet, wrong: Mask | np.bool_, detail: str, field: str) -> None:
     sheet.failures.add(np.flatnonzero(wrong), lambda at: InputError(detail, field=field))

@@ -10,7 +10,7 @@ from app.kinds.triangle_reserve.reading import Sheet
 from app.kinds.triangle_reserve.schema import TriangleRequest
 from app.problems import Notice, listed, quoted
 
-_Finding = tuple[Mask, str, str]  # the triangles that it concerns, (G,), its code and its message
+_Finding = tuple[Mask | np.bool_, str, str]  # the triangles that it concerns, (G,), its code and its message
 
 
 def triangle_notices(request: TriangleRequest, sheet: Sheet, projection: Projection) -> list[Notice]:

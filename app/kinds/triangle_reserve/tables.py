@@ -68,7 +68,7 @@ class Tables:
             "latest": latest,
             "ultimate": square[:, :, -1],
             "reserve": square[:, :, -1] - latest,
-            "discounted_reserve": discounted.reshape(latest.shape),
+            "discounted_reserve": discounted.reshape(latest.shape).astype(float),
             "actual": actual,
             "expected": expected,
         }
@@ -113,7 +113,7 @@ class Tables:
             **columns,
             standard_error=missing if projection.errors is None else np.sqrt(projection.errors.origins[shown]),
             to_ultimate=projection.triangles.at_latest(projection.pattern.to_ultimate)[shown],
-            prior_ultimate=missing if blend is None else (blend.level[:, None] * projection.volumes)[shown],
+            prior_ultimate=missing if blend is None else blend.prior[shown],
             credibility=missing if blend is None else blend.credibility[shown],
             **scored,
         )
