@@ -47,7 +47,7 @@ class Chart:
         self.x, self.y, self.width, self.title = x, y, width, text(title)
         self.keys: list[Key] = []
         self._marks: list[str] = []
-        self._y_labels = [shortened(text(label), min(width * 0.36, 200) / _LETTER) for _, label in y.ticks]
+        self._y_labels = [shortened(text(label), min(width * 0.36, 240) / _LETTER) for _, label in y.ticks]
         self._left = _widest(self._y_labels) + 10 + (18 if y.title else 0)
         self._right, self._top = width - 14.0, 24.0 if title else 8.0
         self._x_labels = [shortened(text(label), 18) for _, label in x.ticks]
@@ -121,7 +121,7 @@ class Chart:
         if "<circle" in mark or 'd="M' in mark:
             self._marks.append(mark)
             if label:
-                self.keys.append(Key(shortened(text(label), 40), colour, kind))
+                self.keys.append(Key(shortened(text(label), 60), colour, kind))
 
     def _axes(self) -> list[str]:
         left, right, top, bottom = self._left, self._right, self._top, self._bottom

@@ -61,7 +61,9 @@ def text(value: Any) -> str:
 
 def width(label: str) -> float:
     """Return about how many average letters wide a label is."""
-    return sum(1.8 if unicodedata.east_asian_width(c) in "WF" else 1.25 if c.isupper() else 1.0 for c in label)
+    return sum(
+        1.8 if unicodedata.east_asian_width(c) in "WF" or c in "MW" else 1.25 if c.isupper() else 1.0 for c in label
+    )
 
 
 def shortened(label: str, most: float) -> str:

@@ -115,7 +115,7 @@ def _columns(name: str, table: pa.Table, terms: list[str] | None) -> Iterator[tu
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         yield heading(name), True, _numbers(name, values)
     elif items is not None and pa.types.is_floating(items):
-        parts = spread(table.select([name]), terms)
+        parts = spread(table.select([name]), terms[1:] if terms and name == "growth_rates" else terms)
         for part, cells in list(parts.to_pydict().items())[:4]:
             yield f"{heading(name)}: {shortened(text(part[len(name) + 1 : -1]), 20)}", True, _numbers(name, cells)
     elif pa.types.is_struct(column.type):

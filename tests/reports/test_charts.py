@@ -5,11 +5,12 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
+from app.examples import example_columns
 from app.kinds.local import fit
 from app.kinds.registry import get_kind
-from app.reports.chart import BLUE, Chart
+from app.reports.chart import BLUE, GREY, ORANGE, Chart
 from app.reports.formatting import column_format, number, shortened
-from app.reports.plots import crossed, rating
+from app.reports.plots import crossed, rating, trends
 from app.reports.scales import linear, logarithmic
 
 
@@ -37,6 +38,17 @@ def test_the_shrinkage_plot_shows_hachemeisters_premiums_heaviest_first():
     # From actuar, for states 1, 5, 2, 3 and 4.
     np.testing.assert_allclose(read_off(svg, BLUE, "x"), [2055.2, 1603.3, 1523.7, 1793.4, 1443.0], atol=2)
     np.testing.assert_allclose(read_off(svg, "#fff", "x"), [2060.9, 1599.8, 1511.2, 1805.8, 1353.0], atol=2)
+
+
+@pytest.mark.parametrize("trend", ["linear", "exponential"])
+def test_the_trend_lines_end_at_the_quotes(trend):
+    fields = {"entity": "state", "terms": ["quarter"], "value": "severity", "weight": "claims", "trend": trend}
+    done = fit("regression", example_columns("hachemeister"), **fields)
+    svg, quote = next(trends.lines(done)).charts[-1].svg(), done.quote([{"state": 4, "quarter": 12}])[0]
+    for colour, part in ((BLUE, "premium"), (ORANGE, "own"), (GREY, "collective")):
+        path = next(path for path in ElementTree.fromstring(svg).iter("path") if path.get("stroke") == colour)
+        end = f'<g fill="end"><circle cy="{path.get("d").split()[-1]}"/></g></svg>'
+        assert read_off(str(svg).replace("</svg>", end), "end", "y")[0] == pytest.approx(quote[part], abs=3)
 
 
 def test_each_premium_of_the_grid_stands_in_its_own_row_and_column():

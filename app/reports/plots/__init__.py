@@ -11,6 +11,7 @@ Plot = Callable[[Fit], Iterator[Figure]]
 PLOTS: Mapping[str, Sequence[Plot]] = {
     "buhlmann-straub": (rating.entities,),
     "hierarchical": (rating.levels,),
+    "regression": (trends.lines, trends.coefficients),
     "crossed": (crossed.grid, crossed.effects, crossed.cells),
     "glm": (glm.relativities, glm.random_effects, glm.full_credibility, glm.residuals),
     "glm-credibility": (trends.contracts,),

@@ -84,5 +84,11 @@ def effect_figure(table: pa.Table, size: str, title: str, unit: str) -> Figure:
 def cells(fit: Fit) -> Iterator[Figure]:
     table = fit.result.tables["cells"]
     seen = table.filter(pc.greater(table.column("weight"), 0))
-    yield shrinkage(seen, "path", fit.result.parameters.collective_mean, "Own experience and premium, by cell")
+    yield shrinkage(
+        seen,
+        "path",
+        fit.result.parameters.collective_mean,
+        "Own experience and premium, by cell",
+        "what its levels give",
+    )
     yield credibility(seen, "Credibility against weight, by cell")

@@ -27,13 +27,14 @@ def levels(fit: Fit) -> Iterator[Figure]:
     collective = fit.result.parameters.collective_mean
     found = list(parts(fit.result.tables["nodes"], "level", 50))
     for level, table in found if len(found) <= 4 else [*found[:2], *found[-2:]]:
-        yield shrinkage(table, "path", collective, f"Own experience and premium, by {level}")
+        towards = "the collective" if level == found[0][0] else "its parent's"
+        yield shrinkage(table, "path", collective, f"Own experience and premium, by {level}", towards)
         yield credibility(table, f"Credibility against weight, by {level}")
     if found[-1][1].num_rows > _NAMED:
         yield from _portfolio(found[-1][1], collective)
 
 
-def shrinkage(table: pa.Table, name: str, collective: float, title: str) -> Figure:
+def shrinkage(table: pa.Table, name: str, collective: float, title: str, towards: str = "the collective") -> Figure:
     shown = ordered(thinned(table, "weight", _NAMED), "weight", descending=True)
     own, premium, error = (_on_model_scale(shown, column) for column in ("mean", "premium", "standard_error"))
     at, ends = np.arange(len(own)), (premium - INTERVAL_QUANTILE * error, premium + INTERVAL_QUANTILE * error)
@@ -44,7 +45,7 @@ def shrinkage(table: pa.Table, name: str, collective: float, title: str) -> Figu
     chart.segments((own, premium), (at, at), ORANGE)
     chart.dots(own, at, ORANGE, "Own", hollow=True)
     chart.dots(premium, at, BLUE, "Premium")
-    caption = "Heaviest first. The less weight, the further a premium moves from own experience."
+    caption = f"Heaviest first. The less weight, the further a premium moves towards {towards}."
     return Figure(title, caption + which(len(own), table.num_rows, "spread over the weights"), [chart])
 
 
@@ -57,6 +58,16 @@ def credibility(table: pa.Table, title: str) -> Figure:
     chart.dots(weights, numbers(shown, "credibility"), BLUE, crowd=len(weights) > 60)
     caption = "Credibility is the share of the premium that own experience decides."
     return Figure(title, caption + which(len(weights), table.num_rows, "spread over the weights"), [chart])
+
+
+def against_own(own: Vector, blended: Vector, collective: float, x_title: str, y_title: str) -> Chart:
+    """Return a scatter between the lines of full credibility and of none."""
+    chart = Chart(linear(x_title, own, collective), linear(y_title, blended, collective))
+    ends = max(chart.x.low, chart.y.low), min(chart.x.high, chart.y.high)
+    chart.line(ends, ends, GREY, "Full credibility", weight=1.2)
+    chart.rule(y=collective, label="Collective")
+    chart.dots(own, blended, BLUE, crowd=len(own) > 60)
+    return chart
 
 
 def histogram(values: Vector, title: str, reference: float | None = None, label: str = "") -> Chart:
@@ -76,11 +87,7 @@ def histogram(values: Vector, title: str, reference: float | None = None, label:
 def _portfolio(table: pa.Table, collective: float) -> Iterator[Figure]:
     shown = thinned(table, "mean")
     own, premium = _on_model_scale(shown, "mean"), _on_model_scale(shown, "premium")
-    chart = Chart(linear("Own experience", own), linear("Premium", premium, collective))
-    ends = max(chart.x.low, chart.y.low), min(chart.x.high, chart.y.high)
-    chart.line(ends, ends, GREY, "Full credibility", weight=1.2)
-    chart.rule(y=collective, label="Collective")
-    chart.dots(own, premium, BLUE, crowd=True)
+    chart = against_own(own, premium, collective, "Own experience", "Premium")
     caption = "The flatter the cloud, the less own experience counts."
     yield Figure("The whole portfolio", caption + which(len(own), table.num_rows, "spread over the range"), [chart])
     counts = histogram(_on_model_scale(table, "premium"), _unit(table), collective, "Collective")
