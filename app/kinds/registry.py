@@ -1,13 +1,12 @@
 """The kinds of fit. Each is the `KIND` of a module, which is imported when first used."""
 
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 from app.kinds.kind import Kind
 from app.problems import InputError, listed, quoted
 
-_PLANNED = (
+KIND_NAMES = (
     "buhlmann-straub",
     "hierarchical",
     "regression",
@@ -19,7 +18,6 @@ _PLANNED = (
     "comparison",
     "simulation",
 )
-KIND_NAMES = tuple(name for name in _PLANNED if find_spec(f"app.kinds.{name.replace('-', '_')}"))
 
 
 def get_kind(name: str) -> Kind[Any, Any]:
