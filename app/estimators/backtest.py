@@ -50,7 +50,7 @@ class HeldOut:
 
     @cached_property
     def shares(self) -> Vector:
-        return self.weights / self.weights.sum()
+        return self.weights / float(self.weights.sum())
 
     def error(self, premiums: Vector) -> float:
         return float(self.shares @ (premiums - self.values) ** 2)

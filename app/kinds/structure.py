@@ -13,6 +13,7 @@ STRUCTURAL = (
     "collective_mean",
     "collective_coefficients",
     "fixed_coefficients",
+    "coefficients",
     "between_variance",
     "between_variances",
     "between_covariance",
@@ -28,6 +29,15 @@ STRUCTURAL = (
 _ROUNDING = 1e-9
 
 
+def all_parameters(fit: Fit) -> dict[str, Any]:
+    """Return a fit's parameters, with those that a GLM keeps in its table of coefficients."""
+    parameters: dict[str, Any] = fit.result.parameters.model_dump()
+    if fit.kind.name == "glm":
+        rows = fit.result.tables["coefficients"].select(["term", "estimate"]).to_pylist()
+        parameters["coefficients"] = {row["term"]: row["estimate"] for row in rows}
+    return parameters
+
+
 def flattened(parameters: Mapping[str, Any]) -> dict[str, float]:
     """Return each structural number under a name such as `between_covariance[0,1]`, a symmetric pair only once."""
     numbers: dict[str, float] = {}
@@ -39,17 +49,22 @@ def flattened(parameters: Mapping[str, Any]) -> dict[str, float]:
             numbers |= {f"{name}[{k}]": v for k, v in (value.items() if isinstance(value, dict) else enumerate(value))}
         elif value is not None:
             numbers[name] = value
-    return numbers
+    return {name: value for name, value in numbers.items() if value is not None}
 
 
 def estimated_parameters(fit: Fit) -> dict[str, float]:
     """Return the structural numbers of a fit that its request did not settle."""
-    asked, numbers = fit.request.settings(), flattened(fit.result.parameters.model_dump())
+    asked, numbers = fit.request.settings(), flattened(all_parameters(fit))
     settled = set(flattened(asked.get("known") or {}))
+    settled |= {name for name in ("decay", "theta") if isinstance(asked.get(name), float)}
+    if asked.get("dispersion") == "fixed":
+        settled.add("dispersion")
     if asked.get("interaction") is False:
         settled.add("interaction_variance")
+    size = len(getattr(fit.result.parameters, "between_covariance", ()))
+    if asked.get("intercept") == "own":
+        settled |= {f"between_covariance[0,{j}]" for j in range(size)}
     if asked.get("covariance") == "diagonal":
-        size = len(fit.result.parameters.between_covariance)
         settled |= {f"between_covariance[{i},{j}]" for i in range(size) for j in range(i + 1, size)}
     return {name: value for name, value in numbers.items() if name not in settled}
 
@@ -73,4 +88,4 @@ def checked_covariance(given: Sequence[Sequence[float]], size: int, field: str) 
     if matrix[bounds == 0].any() or np.linalg.eigvalsh(correlations)[0] < -_ROUNDING:
         detail = f"`{field}` is no covariance matrix: it has a negative variance, or correlations that cannot hold."
         raise InputError(f"{detail} Give a positive semi-definite one.", field=field)
-    return (matrix + matrix.T) / 2
+    return np.asarray(matrix + matrix.T) / 2

@@ -36,7 +36,7 @@ class TableRows(QuoteRows):
     """Errors name the row of the user's file. A quote that asks for a `hidden` column is refused."""
 
     def __init__(self, table: Table, hidden: Sequence[str] = ()) -> None:
-        super().__init__([])
+        super().__init__([dict.fromkeys(table.schema.names)] * len(table))  # A row itself only tells its columns.
         self.table, self._hidden = table, {fold(name) for name in hidden}
         self._present = {fold(name) for name in table.schema.names}
         self._values: dict[str, list[Any]] = {}

@@ -1,7 +1,7 @@
 """Errors with mean 0, variance 1, a given law and a given correlation over time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
@@ -54,7 +54,7 @@ class Noise:
     @cached_property
     def correlated(self) -> CorrelatedErrors | None:
         structure = error_structure(self.law.structure, max(len(self.law.correlations), 1))
-        return structure and CorrelatedErrors(structure, self.series, self.periods)
+        return None if structure is None else CorrelatedErrors(structure, self.series, self.periods)
 
     @cached_property
     def parameters(self) -> Vector:
@@ -84,5 +84,5 @@ def balanced(law: ErrorLaw, series: int, periods: int) -> Noise:
 
 def assumed_errors(noise: Noise, structures: set[str]) -> dict[str, CorrelatedErrors | None]:
     """Return the first-order errors that estimators may assume on these rows, by the name of their structure."""
-    found = {name: error_structure(name) for name in structures}
-    return {name: each and CorrelatedErrors(each, noise.series, noise.periods) for name, each in found.items()}
+    laws = {name: ErrorLaw(name) for name in structures}
+    return {name: replace(noise, law=law).correlated for name, law in laws.items()}

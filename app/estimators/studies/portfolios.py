@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.estimators.arrays import Codes, Matrix, Vector
+from app.estimators.glm.links import Link
 from app.estimators.groups import Groups
 from app.estimators.studies.noise import Noise
+from app.problems import InputError
 
 
 class Portfolios(ABC):
@@ -48,10 +50,12 @@ class LinearPortfolios(Portfolios):
     noise: Noise
     spreads: Vector  # (rows,), √(σ²/w)
     manual: Vector | float = 1.0  # the rates that the model's values multiply
+    logarithmic: bool = False  # the model is of the values' logarithms, and the truth is its line transformed back
 
     def draw(self, random: np.random.Generator) -> tuple[Vector, Vector]:
         means = sum((effect.draw(random) for effect in self.effects), self.collective)
-        return self.manual * means, self.manual * (means + self.spreads * self.noise.draw(random))
+        values = means + self.spreads * self.noise.draw(random)
+        return (np.exp(means), np.exp(values)) if self.logarithmic else (self.manual * means, self.manual * values)
 
 
 @dataclass(frozen=True)
@@ -71,3 +75,41 @@ class CountPortfolios(Portfolios):
             levels = random.gamma(self.collective / scale, scale, self.entities.count)
         means, volumes = levels[self.entities.codes], self.weights / self.dispersion
         return self.manual * means, self.manual * random.poisson(means * volumes) / volumes
+
+
+@dataclass(frozen=True)
+class GlmPortfolios(Portfolios):
+    link: Link
+    predictors: Vector  # (rows,), without the random effects
+    effects: Sequence[Effect]
+    family: str
+    volumes: Vector  # w/φ
+    power: float | None = None  # Tweedie's, at most 2
+    shapes: Vector | None = None  # of the gamma law that mixes a negative binomial's Poisson means
+    totals: Vector | float = 1.0  # what a mean is multiplied by to give the response
+
+    def draw(self, random: np.random.Generator) -> tuple[Vector, Vector]:
+        means = self.link.mean(sum((effect.draw(random) for effect in self.effects), self.predictors))
+        try:
+            values = self._around(means, random)
+        except ValueError:
+            detail = f"The random effects take some means outside the range of the {self.family} family."
+            raise InputError(f"{detail} Fit with the log link, or logit for a binomial.", field="fit") from None
+        return means, values * self.totals
+
+    def _around(self, means: Vector, random: np.random.Generator) -> Vector:
+        volumes, power = self.volumes, self.power
+        if self.family == "normal":
+            return random.normal(means, volumes**-0.5)
+        if self.family == "binomial":
+            return random.binomial(np.round(volumes).astype(np.int64), means) / volumes
+        if self.family == "inverse-gaussian":
+            return random.wald(means, volumes)
+        if self.family == "gamma" or power == 2:
+            return np.maximum(random.gamma(volumes, means / volumes), np.finfo(float).tiny)
+        if power is not None:  # a Poisson number of gamma claims
+            counts = random.poisson(volumes * means ** (2 - power) / (2 - power))
+            return random.gamma(counts * (2 - power) / (power - 1), (power - 1) * means ** (power - 1) / volumes)
+        if self.shapes is not None:
+            means = random.gamma(self.shapes, means / self.shapes)
+        return random.poisson(means * volumes) / volumes

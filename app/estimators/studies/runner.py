@@ -45,7 +45,7 @@ class Job:
         seconds, reasons = np.zeros(shape), np.full(shape, None)
         with np.errstate(all="ignore"):
             for row, replicate in enumerate(replicates):
-                sample = study.draw(np.random.default_rng([self.seed, 1, replicate]))
+                sample = study.draw(replicate_stream(self.seed, replicate))
                 for column, method in enumerate(self.methods):
                     at, started = (row, column), time.perf_counter()
                     try:
@@ -60,6 +60,10 @@ class Job:
                         unsettled[at] = not outcome.converged
                     seconds[at] = time.perf_counter() - started
         return Record(errors, squares, extras, inadmissible, unsettled, failed, seconds, reasons)
+
+
+def replicate_stream(seed: int, replicate: int) -> np.random.Generator:
+    return np.random.default_rng([seed, 1, replicate])
 
 
 def design_stream(seed: int) -> np.random.Generator:

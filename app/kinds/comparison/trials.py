@@ -60,5 +60,7 @@ def _responses(request: TableRequest) -> list[str]:
 def _size(fit: Fit) -> int:
     """Count the structural parameters that a fit estimated. A model with fewer is the simpler."""
     asked = fit.request.settings()
-    coefficients = len(fit.result.tables["coefficients"]) if fit.kind.name == "glm" else 0
-    return coefficients + len(estimated_parameters(fit)) + (asked.get("large_losses") is not None)
+    # A decay or a cap makes a model less plain even where the request gives it.
+    return (
+        len(estimated_parameters(fit)) + (asked.get("large_losses") is not None) + isinstance(asked.get("decay"), float)
+    )

@@ -1,5 +1,7 @@
 """Partial credibility for GLMs: each contract's own fit through a link, blended with the collective's."""
 
+from typing import Any
+
 import numpy as np
 
 from app.examples import example_columns
@@ -14,7 +16,7 @@ from app.tabular.building import column_array
 
 def examples() -> list[Example]:
     fields = {"entity": "state", "response": "severity", "terms": ["quarter"], "weight": "claims"}
-    rows = [{"state": 1, "quarter": 13}, {"state": "new", "quarter": 13}]
+    rows: list[dict[str, Any]] = [{"state": 1, "quarter": 13}, {"state": "new", "quarter": 13}]
     return [
         Example(
             "Exponential trends in Hachemeister's states", {**fields, "data": example_columns("hachemeister")}, rows

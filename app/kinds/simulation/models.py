@@ -8,24 +8,37 @@ from typing import Any
 import numpy as np
 
 from app.estimators.arrays import Codes, Vector
+from app.estimators.backtest import are_whole
+from app.estimators.glm.partial.matrix import symmetric_root
 from app.estimators.groups import Groups
 from app.estimators.studies.noise import ErrorLaw, Noise
-from app.estimators.studies.portfolios import CountPortfolios, Drift, Effect, LinearPortfolios, Portfolios
+from app.estimators.studies.portfolios import (
+    CountPortfolios,
+    Drift,
+    Effect,
+    GlmPortfolios,
+    LinearPortfolios,
+    Portfolios,
+)
 from app.kinds.correlation import Errors, read_errors
 from app.kinds.experience import Experience, read_experience
+from app.kinds.glm.observations import read_observations
 from app.kinds.kind import Context
+from app.kinds.layout import Layout
 from app.kinds.rating import read_portfolio
+from app.kinds.regression.terms import read_term
 from app.kinds.table_rows import groups_of
 from app.problems import InputError, Notice
 from app.tabular.periods import read_periods
 from app.tabular.table import Table
 
+_MOST_CLASSES = 10_000  # of a GLM, whose premiums are scored
 _STILL = 0.9999  # a decay above this is no drift at all
 
 
 @dataclass(frozen=True)
 class Model:
-    experience: Experience
+    table: Table  # the rows that the fit used
     portfolios: Portfolios
     quoted: Codes  # the rows whose premiums are scored: the latest of each risk
     notices: list[Notice] = field(default_factory=list)
@@ -34,6 +47,7 @@ class Model:
 @dataclass(frozen=True)
 class Setting:
     request: Any  # the fit's
+    state: Mapping[str, Any]  # the fit's
     parameters: Mapping[str, Any]  # the fit's, after any overrides
     law: ErrorLaw
     context: Context
@@ -59,7 +73,7 @@ class Setting:
         collective = np.full(len(weights), self.parameters["collective_mean"])
         noise, spreads = self.noise(experience.table, risks), np.sqrt(self.parameters["within_variance"] / weights)
         portfolios = LinearPortfolios(collective, effects, noise, spreads, 1.0 if manual is None else manual)
-        return Model(experience, portfolios, self.latest(experience, risks))
+        return Model(experience.table, portfolios, self.latest(experience, risks))
 
     def latest(self, experience: Experience, risks: Groups) -> Codes:
         """Return each risk's row of the latest period, or without periods its last row."""
@@ -89,7 +103,7 @@ def _buhlmann_straub(setting: Setting) -> Model:
         counts = CountPortfolios(
             entities, portfolio.weights, mean, between, parameters["within_variance"] / mean, manual
         )
-        return Model(experience, counts, setting.latest(experience, entities), [_COUNTS])
+        return Model(experience.table, counts, setting.latest(experience, entities), [_COUNTS])
     return setting.linear(experience, portfolio.weights, entities, [effect], portfolio.manual)
 
 
@@ -124,6 +138,65 @@ def _crossed(setting: Setting) -> Model:
     return setting.linear(experience, experience.weights, cells, effects)
 
 
+def _regression(setting: Setting) -> Model:
+    request, parameters = setting.request, setting.parameters
+    experience, logarithmic = read_experience(request, setting.context), request.trend == "exponential"
+    table, weights, size = experience.table, experience.weights, 1 + len(request.terms)
+    entities, names = groups_of(table, [request.entity]), [*request.terms, *request.fixed_terms]
+    design = np.column_stack(
+        [np.ones(len(table)), *(read_term(table, n, "terms", request.period).values for n in names)]
+    )
+    collective = design @ [*parameters["collective_coefficients"], *parameters["fixed_coefficients"].values()]
+    # In calendar years F is all but singular, so its root is taken in standardised terms.
+    standardised, triangle = np.linalg.qr(design[:, :size])
+    loadings = standardised @ symmetric_root(triangle @ np.array(parameters["between_covariance"]) @ triangle.T)
+    if request.intercept == "own":  # Each entity keeps the level that it was seen to have, and only slopes are drawn.
+
+        def levels(column: Vector) -> Vector:
+            return entities.weighted_means(column, weights)[1][entities.codes]
+
+        collective += levels((np.log(experience.values) if logarithmic else experience.values) - collective)
+        loadings -= np.column_stack([levels(column) for column in loadings.T])
+    noise, spreads = setting.noise(table, entities), np.sqrt(parameters["within_variance"] / weights)
+    portfolios = LinearPortfolios(collective, [Effect(entities, loadings)], noise, spreads, logarithmic=logarithmic)
+    return Model(table, portfolios, setting.latest(experience, entities))
+
+
+def _glm(setting: Setting) -> Model:
+    request, parameters, state = setting.request, setting.parameters, setting.state
+    observed = read_observations(request, setting.context)
+    table, weights, layout = observed.table, observed.model.weights, Layout.from_state(state["layout"])
+    obstacles = {
+        "Its errors come from its family. Leave out `distribution` and `errors`": setting.law != ErrorLaw(),
+        "Some of its coefficients have no finite estimate. Group the levels that it names": state["probe"] is not None,
+        "It has no estimate of the dispersion. Fit fewer terms": not parameters["dispersion"],
+        "The method `credibility` assumes no law for its effects. Use `laplace`": request.method == "credibility",
+        "Only a Tweedie `power` up to 2 can be drawn from": (request.power or 0) > 2,
+        "A binomial needs whole numbers of trials and a fixed `dispersion`": request.family == "binomial"
+        and (request.dispersion != "fixed" or not are_whole(weights)),
+    }
+    if obstacle := next((text for text, applies in obstacles.items() if applies), None):
+        raise InputError(f"This GLM cannot be simulated from. {obstacle}.", field="fit")
+    variances, theta = parameters["random_variances"], parameters["theta"]
+    volumes = weights / parameters["dispersion"]
+    portfolios = GlmPortfolios(
+        observed.model.link,
+        layout.design(layout.read_table(table)).times(np.array(state["coefficients"]) - np.array(state["bias"] or 0.0)),
+        [_effect(groups_of(table, factor["columns"]), variances[factor["name"]]) for factor in state["random"]],
+        request.family,
+        volumes,
+        request.power,
+        theta and theta * (volumes / weights if request.exposure else volumes),
+        weights if request.exposure else 1.0,
+    )
+    columns = [
+        *(name for term in layout.terms for name in term.columns),
+        *(c for f in state["random"] for c in f["columns"]),
+    ]
+    classes = np.unique(groups_of(table, columns).codes, return_index=True)[1]
+    return Model(table, portfolios, classes[:: -(-len(classes) // _MOST_CLASSES)])
+
+
 def _effect(groups: Groups, variance: float) -> Effect:
     return Effect(groups, np.array([[variance**0.5]]))
 
@@ -131,5 +204,7 @@ def _effect(groups: Groups, variance: float) -> Effect:
 MODELS: dict[str, Callable[[Setting], Model]] = {
     "buhlmann-straub": _buhlmann_straub,
     "hierarchical": _hierarchical,
+    "regression": _regression,
     "crossed": _crossed,
+    "glm": _glm,
 }

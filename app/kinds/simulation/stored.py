@@ -1,6 +1,7 @@
 """A study on a stored fit's own rows and parameters. Each replicate is fitted and quoted like a user's table."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, get_args
 
 import numpy as np
@@ -14,7 +15,14 @@ from app.kinds.requests import TableRequest
 from app.kinds.simulation.models import MODELS, Model, Setting
 from app.kinds.simulation.plan import Plan, error_law, require_methods, require_overrides, require_room, with_errors
 from app.kinds.simulation.schema import SimulationRequest, TrueErrors
-from app.kinds.structure import STRUCTURAL, checked_coefficients, checked_covariance, estimated_parameters, flattened
+from app.kinds.structure import (
+    STRUCTURAL,
+    all_parameters,
+    checked_coefficients,
+    checked_covariance,
+    estimated_parameters,
+    flattened,
+)
 from app.kinds.table_rows import TableRows, for_long_table
 from app.kinds.validation import validated
 from app.limits import Limits
@@ -37,7 +45,7 @@ class FitStudy(Study[tuple[Vector, pa.Table]]):
         self, kind: str, requests: Mapping[str, TableRequest], model: Model, truth: Mapping[str, float], limits: Limits
     ) -> None:
         self.kind, self.requests, self.truth, self.limits = kind, requests, truth, limits
-        self.portfolios, self.quoted, table = model.portfolios, model.quoted, model.experience.table
+        self.portfolios, self.quoted, table = model.portfolios, model.quoted, model.table
         named = {fold(text) for text in _texts(next(iter(requests.values())).settings())}
         self.columns = pa.table({name: table.column(name) for name in table.schema.names if fold(name) in named})
         self.rows = len(table)
@@ -50,14 +58,15 @@ class FitStudy(Study[tuple[Vector, pa.Table]]):
         means, table = sample
         fit = get_kind(self.kind).run(self.requests[method], Context(lambda _: Table.of(table), limits=self.limits))
         quotes = TableRows(Table.of(table.take(self.quoted))).quotes(fit.quoter(), ("premium", "lower", "upper"))
-        found = flattened(fit.result.parameters.model_dump())
-        held = (quotes["lower"] <= means) & (means <= quotes["upper"])
+        found = flattened(all_parameters(fit))
+        held = ~((quotes["lower"] > means) | (means > quotes["upper"]))  # A null end is an open one.
+        defined = ~(np.isnan(quotes["lower"]) & np.isnan(quotes["upper"]))
         return Outcome(
             np.array([found.get(name, np.nan) for name in self.truth]),
             [(quotes["premium"] - means)[:, None]],
             inadmissible=any(notice.code in _INADMISSIBLE for notice in fit.result.warnings),
             converged=fit.result.diagnostics.converged,
-            extras=[np.nan if np.isnan(quotes["lower"]).all() else float(held.mean())],
+            extras=[float(held[defined].mean()) if defined.any() else np.nan],
         )
 
 
@@ -67,23 +76,22 @@ def plan_from_fit(request: SimulationRequest, context: Context) -> Plan:
         cure = "Give its `best_fit`." if fit.kind.name == "comparison" else f"The kinds that can are {listed(MODELS)}."
         raise InputError(f"A {fit.kind.name} fit cannot be simulated from. {cure}", field="fit")
     require_room(request.replicates, fit.result.diagnostics.rows_used, context.limits)
-    own_errors = _fitted_errors(fit)
-    errors = request.errors or own_errors
-    parameters = _overridden(fit, request) | {"error_correlations": list(errors.correlations)}
-    model = MODELS[fit.kind.name](Setting(fit.request, parameters, error_law(request, errors), context))
+    errors = request.errors or _fitted_errors(fit)
+    parameters: dict[str, Any] = _overridden(fit, request) | {"error_correlations": list(errors.correlations)}
+    model = MODELS[fit.kind.name](
+        Setting(fit.request, fit.result.state, parameters, error_law(request, errors), context)
+    )
 
-    own = vars(fit.request)["method"] + (f"-{own_errors.structure}" if own_errors.correlated else "")
-    offered = _requests(fit)
+    own, offered = _requests(fit)
     require_methods(request.methods or [], offered)
     plain = [method for method in offered if split_method(method)[1] == "independent" and method != "poisson"]
     methods = request.methods or list(dict.fromkeys([own, *plain]))
     estimated = estimated_parameters(fit)
     truth = {name: v for name, v in flattened(parameters).items() if name in estimated or "correlations" in name}
-    if "interaction_variance" in request.overrides.given():
-        truth["interaction_variance"] = parameters["interaction_variance"]
 
     bootstraps = own in methods and not request.overrides.given() and request.errors is None
-    notices = [*model.notices, *([_FEW] if bootstraps and len(model.quoted) < _FEW_RISKS else [])]
+    few = len(model.quoted) < _FEW_RISKS and fit.kind.name != "glm"
+    notices = [*model.notices, *([_FEW] if bootstraps and few else [])]
     study = FitStudy(fit.kind.name, {method: offered[method] for method in methods}, model, truth, context.limits)
     return Plan(study, methods, own if own in methods else methods[0], bootstraps and bool(truth), notices)
 
@@ -101,7 +109,7 @@ def _fitted_errors(fit: Fit) -> TrueErrors:
 
 
 def _overridden(fit: Fit, request: SimulationRequest) -> dict[str, Any]:
-    parameters: dict[str, Any] = fit.result.parameters.model_dump()
+    parameters: dict[str, Any] = all_parameters(fit)
     require_overrides(request, [n for n in STRUCTURAL if n in parameters and n in type(request.overrides).model_fields])
     for name, value in request.overrides.given().items():
         fitted, field = parameters[name], f"overrides.{name}"
@@ -120,23 +128,33 @@ def _overridden(fit: Fit, request: SimulationRequest) -> dict[str, Any]:
     return parameters
 
 
-def _requests(fit: Fit) -> dict[str, TableRequest]:
-    """Return the fit's request under each method that its other fields allow, reading the drawn values."""
+def _requests(fit: Fit) -> tuple[str, dict[str, TableRequest]]:
+    """Return the fit's method, and its request under each method that its other fields allow, on the drawn values."""
     assert isinstance(fit.request, TableRequest)
-    fields = for_long_table(fit.request).settings()
-    fields |= {"dataset": "drawn", "where": None, "value": _SIMULATED, "total": None}
-    estimators = get_args(fit.kind.request.model_fields["method"].annotation)
+    fields: dict[str, Any] = for_long_table(fit.request).settings() | {"dataset": "drawn", "where": None}
+    fields |= {"response": _SIMULATED} if "response" in fields else {"value": _SIMULATED, "total": None}
+    own, estimators = fields["method"], get_args(fit.kind.request.model_fields["method"].annotation)
+    variants: dict[str, dict[str, Any]] = {name: {"method": name} for name in estimators if name != "credibility"}
+    if fit.kind.name == "glm":
+        fields["compare_links"] = []
+        if not fields["random"]:
+            variants = {"ml": {"bias_correction": False}, "bias-corrected": {"bias_correction": True}}
+            own = "bias-corrected" if fields["bias_correction"] else "ml"
+    elif "errors" in fields:
+        fitted, known = (
+            fields["errors"]["structure"],
+            fields["known"] and {**fields["known"], "error_correlations": None},
+        )
+        own += "" if fitted == "independent" else f"-{fitted}"
+        for method in with_errors(estimators):
+            estimator, structure = split_method(method)
+            other_errors = {} if structure == fitted else {"errors": {"structure": structure}, "known": known}
+            variants[method] = {"method": estimator, **other_errors}
     requests = {}
-    for method in with_errors(estimators) if "errors" in fields else estimators:
-        (estimator, structure), changes = split_method(method), dict[str, Any]()
-        if "errors" in fields and structure != fields["errors"]["structure"]:
-            known = fields["known"] and {**fields["known"], "error_correlations": None}
-            changes = {"errors": {"structure": structure}, "known": known}
-        try:
-            requests[method] = validated(fit.kind.request, {**fields, **changes, "method": estimator})
-        except ProblemError:
-            continue
-    return requests
+    for method, changes in variants.items():
+        with suppress(ProblemError):
+            requests[method] = validated(fit.kind.request, fields | changes)
+    return own, requests
 
 
 def _texts(value: Any) -> list[str]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from app.estimators.arrays import Codes, Matrix, Stack, Vector
 from app.estimators.glm.links import Link
@@ -79,6 +80,14 @@ def symmetric_root(covariance: Matrix) -> Matrix:
 def allowed_predictors(link: Link, drawn: Matrix, collective: Matrix) -> Matrix:
     """Keep drawn η away from 0 under a power link: beyond it there is no mean, and near it no finite moment."""
     return drawn if link.unitless or link.name == "identity" else np.maximum(drawn, _POLE * collective)
+
+
+def held_share(link: Link, design: Matrix, structure: Structure) -> float:
+    """Return the share of drawn η, over all rows, that `allowed_predictors` has to hold back."""
+    if link.unitless or link.name == "identity":
+        return 0.0
+    spreads = np.linalg.norm(design @ symmetric_root(structure.between), axis=1)
+    return float(special.ndtr((_POLE - 1) * (design @ structure.collective) / np.maximum(spreads, 1e-300)).mean())
 
 
 def simulate(

@@ -5,18 +5,19 @@ do for nonlinear mixed models. Under the identity link one round is regression c
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from app.estimators.arrays import Matrix, Vector
 from app.estimators.glm.links import Link
 from app.estimators.glm.partial.blend import Portfolio
-from app.estimators.glm.partial.matrix import Structure
+from app.estimators.glm.partial.matrix import Structure, held_share
 from app.estimators.likelihood.optimiser import not_converged
 from app.estimators.regression import fitting, model
 from app.problems import InputError, Notice
 
+_OFTEN = 0.01
 _ROUNDS = 200
 _SETTLED = 1e-7  # the largest change in η, as a share of its size
 _FLATTEST = 1e-8  # a row's slope, as a share of the steepest
@@ -75,6 +76,12 @@ def _checked(link: Link, design: Matrix, found: Found) -> Found:
     if not np.isfinite(means).all():
         detail = f"The collective's coefficients give some rows no finite mean under the {link.name} link."
         raise InputError(f"{detail} Use another link, or other `known.collective_coefficients`.", field="link")
+    if (share := held_share(link, design, found.structure)) > _OFTEN:
+        message = (
+            f"Under the {link.name} link, {share:.0%} of simulated means would be near or past the end of its range, "
+            "and were held back. The contracts differ too much for this link, so the premiums are rough. Use `log`."
+        )
+        return replace(found, notices=[*found.notices, Notice("link_unsuitable", message)])
     return found
 
 
