@@ -1,6 +1,7 @@
 """A request's terms as a design matrix: read from a table, checked for size, and freed of aliased columns."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Annotated, TypeAlias
@@ -30,6 +31,7 @@ BaseLevels: TypeAlias = Annotated[
     dict[Column, Scalar],
     Field(max_length=200, description="The level that a factor's others are set against. By default, its largest."),
 ]
+_NUMBER = re.compile(r"[-+]?[0-9]*\.?[0-9]+")
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ def read_design(
 
     With `centre`, numeric columns are centred, and `layout.uncentring` turns coefficients into the user's units.
     """
-    return without_aliases(*read_layout(table, terms, categorical, base_levels, weights, limits, centre=centre))
+    coded = without_aliases(*read_layout(table, terms, categorical, base_levels, weights, limits, centre=centre))
+    return replace(coded, notices=[*mistyped_numbers(coded.layout, table, categorical), *coded.notices])
 
 
 def read_layout(
@@ -92,6 +95,19 @@ def read_layout(
     layout = Layout(factors, [_lay_out(term, factors, variables, present, centre) for term in [[], *ordered]])
     _require_room(layout, len(table), limits)
     return layout, variables
+
+
+def mistyped_numbers(layout: Layout, table: Table, categorical: Sequence[str]) -> Iterator[Notice]:
+    """Warn of factors that nobody asked for and that look like numbers, which a stray cell of text would cause."""
+    asked = {table.resolve(name) for name in categorical}
+    for name, factor in layout.factors.items():
+        texts = [level for level in factor.levels if not _NUMBER.fullmatch(level)]
+        if table.resolve(name) not in asked and 0 < 4 * len(texts) < len(factor.levels):
+            message = (
+                f"Column {quoted(name)} is mostly numbers, but was read as {len(factor.levels):,} levels because it"
+            )
+            cure = "Correct those cells to use it as a number, or name it in `categorical`."
+            yield Notice("read_as_levels", f"{message} holds {listed(texts, 5)}. {cure}")
 
 
 def _signature(term: Sequence[str], factors: Mapping[str, Factor]) -> tuple[str, ...]:

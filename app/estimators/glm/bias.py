@@ -7,6 +7,7 @@ from app.estimators.glm.design import Design
 from app.estimators.glm.irls import GlmFit
 from app.estimators.glm.links import Link
 from app.estimators.glm.model import Model
+from app.estimators.groups import ratio_or_zero
 
 
 def coefficient_bias(design: Design, model: Model, fitted: GlmFit, dispersion: float) -> Vector:
@@ -23,12 +24,10 @@ def corrected_means(link: Link, predictor: Vector, predictor_bias: Vector, varia
     """Return μ̂ − B(μ̂), where B(μ̂) = μ'·B(η̂) + μ''·s²/2.
 
     Where that would halve the mean or its distance from 1, the expansion has failed, and could leave the mean's range.
-    There the same correction is made to η, which agrees with it to first order.
+    From there on the distance decays exponentially instead.
     """
     mean = link.mean(predictor)
-    slope = link.slope(predictor, mean)
-    bias = slope * predictor_bias + link.curvature(predictor, mean) * variance / 2
-    wild = bias > np.abs(mean) / 2
-    if link.for_probabilities:
-        wild |= -bias > (1 - mean) / 2
-    return np.where(wild, link.mean(predictor - bias / slope), mean - bias)
+    bias = link.slope(predictor, mean) * predictor_bias + link.curvature(predictor, mean) * variance / 2
+    edge = np.where(bias < 0, 1.0, 0.0) if link.for_probabilities else 0.0
+    share = ratio_or_zero(bias, mean - edge)
+    return np.where(share > 0.5, edge + (mean - edge) * np.exp(1 - 2 * np.maximum(share, 0.5)) / 2, mean - bias)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from math import isqrt, prod
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from scipy import sparse
 from app.estimators.arrays import Codes, Matrix, Vector
 
 _CHUNK_CELLS = 2**21
+_NARROW = 64  # columns, up to which a dense product beats the overhead of a sparse one
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class _Block:
     codes: Codes  # (n,), the row's cell
     values: Vector | None
     columns: Codes  # (k,), of the design
-    loadings: sparse.csr_array  # (cells, k), 1 where a cell has a column
+    loadings: Any  # (cells, k), 1 where a cell has a column; sparse unless it is small
 
     @property
     def cells(self) -> int:
@@ -77,7 +79,16 @@ class _Block:
         return vector if self.values is None else vector * self.values
 
     def sums(self, vector: Vector) -> Vector:
-        return np.asarray(np.bincount(self.codes, self.scaled(vector), self.cells), dtype=float)
+        codes, vector = self.codes, self.scaled(vector)
+        if self._runs is not None:
+            codes, vector = codes[self._runs], np.add.reduceat(vector, self._runs)
+        return np.asarray(np.bincount(codes, vector, self.cells), dtype=float)
+
+    @cached_property
+    def _runs(self) -> Codes | None:
+        """Where each run of equal codes starts, if they are long. `bincount` is at its slowest on those."""
+        changes = self.codes[1:] != self.codes[:-1]
+        return np.append(0, np.flatnonzero(changes) + 1) if 10 * np.count_nonzero(changes) < len(changes) else None
 
 
 @dataclass(frozen=True)
@@ -122,10 +133,13 @@ class Design:
         weighted = numbers * weights
         put(columns, columns, weighted @ numbers.T)
         for block in self._blocks:
-            own = block.loadings.T @ (block.loadings * block.sums(block.scaled(weights))[:, None])
-            put(block.columns, block.columns, own.toarray())
-            if len(columns):
-                put(columns, block.columns, np.array([block.sums(row) for row in weighted]) @ block.loadings)
+            sums = [block.sums(row) for row in weighted]
+            if sums:
+                put(columns, block.columns, np.array(sums) @ block.loadings)
+            # With an intercept, the weight of each cell is already among those sums.
+            totals = sums[0] if self._has_intercept and block.values is None else block.sums(block.scaled(weights))
+            own = block.loadings.T @ (block.loadings * totals[:, None])
+            put(block.columns, block.columns, own.toarray() if sparse.issparse(own) else own)
         for left, right, cells in self._pairs():
             table = np.bincount(cells, left.scaled(right.scaled(weights)), left.cells * right.cells)
             put(left.columns, right.columns, left.loadings.T @ table.reshape(left.cells, -1) @ right.loadings)
@@ -168,6 +182,10 @@ class Design:
             cells += right.codes
             yield left, right, cells
 
+    @property
+    def _has_intercept(self) -> bool:
+        return self.terms[0].width == 1 and self.terms[0].codes is None and self.terms[0].values is None
+
     @cached_property
     def _numeric(self) -> tuple[Codes, Matrix]:
         """The columns that every row has, and their values, (k, n)."""
@@ -201,4 +219,5 @@ class Design:
         cells = np.unravel_index(np.arange(prod(shape)), shape)
         by_cell = Design(prod(shape), [Term(term.width, own) for term, own in zip(terms, cells, strict=True)])
         columns = np.concatenate([np.arange(self.starts[index], self.starts[index + 1]) for index in indices])
-        return _Block(codes, terms[0].values, columns, by_cell.to_sparse())
+        loadings = by_cell.to_sparse()
+        return _Block(codes, terms[0].values, columns, loadings.toarray() if len(columns) <= _NARROW else loadings)

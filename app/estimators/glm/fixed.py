@@ -46,14 +46,12 @@ def fit_fixed(
 
     active = model if separation is None else model.without(separation.rows)
     point = replace(point, deviance=active.deviance(point.mean))
-    freedom = len(model.response) - design.width
+    # Separated rows are fitted exactly whatever φ is, so they say nothing about it.
+    freedom = int(np.count_nonzero(active.weights) - fitted.free.sum())
     dispersion, log_likelihood = 1.0, math.nan
     if spread.dispersion:
-        # Separated rows are fitted exactly whatever φ is, so they say nothing about it.
-        spare = np.count_nonzero(active.weights) - int(fitted.free.sum())
-        dispersion = active.pearson_statistic(point.mean) / spare if spare > 0 else math.nan
-        log_likelihood = profile_log_likelihood(model, point.deviance) if spare > 0 else math.nan
-        freedom = spare
+        dispersion = active.pearson_statistic(point.mean) / freedom if freedom > 0 else math.nan
+        log_likelihood = profile_log_likelihood(model, point.deviance) if freedom > 0 else math.nan
     else:
         log_likelihood = model.log_likelihood(point.deviance)
     return Solution(

@@ -16,6 +16,7 @@ _MOST_ITERATIONS = 100
 _SETTLED = 1e-7  # a Newton step of this size in η leaves an error near its square
 _FLAT = 1e-7  # the share of the deviance that a step still gains when separation is looked for
 _ROUNDING = 1e-12
+_LONGEST_MOVE = 5.0
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,7 @@ def _iterate(design: Design, model: Model, offset: Vector | float, start: Vector
     coefficients, point = start, model.at(design.times(start) + offset)
     first_deviance, free = point.deviance, np.ones(design.width, dtype=bool)
     separation: Separation | None = None
+    can_separate = model.link.name not in ("identity", "sqrt")
     active, converged, iterations = model, False, 0
     while not converged and iterations < _MOST_ITERATIONS:
         tick()
@@ -84,7 +86,7 @@ def _iterate(design: Design, model: Model, offset: Vector | float, start: Vector
         move = design.times(step)
         counted = move if separation is None else move[~separation.rows]
         converged = bool(np.abs(counted).max(initial=0.0) <= _SETTLED * model.predictor_unit(point))
-        if not converged and gain <= _FLAT * first_deviance and not _can_reach_edge(model):
+        if not converged and gain <= _FLAT * first_deviance and can_separate:
             found = find_separation(design, model, point, move, separation)
             if found is not None:
                 separation, free = found, found.free
@@ -99,8 +101,13 @@ def _iterate(design: Design, model: Model, offset: Vector | float, start: Vector
     try:
         covariance = padded_inverse(information, free)
     except np.linalg.LinAlgError:
-        covariance, converged = padded_inverse(information, free & independent_columns(information)), False
+        covariance, converged = _nearest_inverse(information, free), False
     return GlmFit(coefficients, covariance, point, iterations, converged, separation)
+
+
+def _nearest_inverse(information: Matrix, free: Mask) -> Matrix:
+    """Invert an information that is singular to rounding. What it leaves undetermined gets a huge variance."""
+    return padded_inverse(information + 1e-12 * np.diag(information.diagonal() + 1e-200), free)
 
 
 def _newton_step(design: Design, model: Model, point: Point, free: Mask) -> tuple[Vector, float]:
@@ -121,8 +128,12 @@ def _newton_step(design: Design, model: Model, point: Point, free: Mask) -> tupl
 
 def search_line(model: Model, point: Point, move: Vector, slack: float) -> tuple[float, Point]:
     """Return the first of ever shorter shares of a move in η that does not raise the deviance, and where it leads."""
-    # A long move could fling a thin class to where its likelihood is flat, unnoticed in the total.
-    length = min(1.0, 5 / max(float(np.abs(move).max()), 1.0)) if model.link.unitless else 1.0
+    length = 1.0
+    if model.link.unitless and np.abs(move).max() > _LONGEST_MOVE:
+        # A long move could fling a thin class to where its likelihood is flat, unnoticed in the total.
+        # A row at an end of the range cannot be carried past its response, so it may go any distance towards it.
+        safe = np.where(move < 0, model.response <= 0, model.response == model.family.highest)
+        length = _LONGEST_MOVE / np.abs(move[~safe]).max(initial=_LONGEST_MOVE)
     for _ in range(60):
         trial = model.at(point.predictor + length * move)
         if trial.deviance <= point.deviance + slack:
@@ -133,13 +144,13 @@ def search_line(model: Model, point: Point, move: Vector, slack: float) -> tuple
 
 def _can_reach_edge(model: Model) -> bool:
     """Whether a finite η gives a mean at an end of its range where some responses lie."""
-    low = model.link.name in ("identity", "sqrt") and model.response.min() == model.family.lowest
+    low = model.response.min() <= {"identity": model.family.lowest, "sqrt": 0.0}.get(model.link.name, -np.inf)
     return bool(low or (not model.link.for_probabilities and model.response.max() == model.family.highest))
 
 
 def _touches_edge(model: Model, point: Point) -> bool:
-    low = model.link.name in ("identity", "sqrt") and point.mean.min() < 1e-7 * point.mean.mean()
-    return bool(low or point.mean.max() > model.family.highest - 1e-7)
+    low = model.link.name in ("identity", "sqrt") and point.mean.min() < 1e-5 * point.mean.mean()
+    return bool(low or point.mean.max() > model.family.highest - 1e-5)
 
 
 def _approach_edge(design: Design, model: Model, offset: Vector | float, tick: Callable[[], None]) -> GlmFit:
@@ -148,7 +159,14 @@ def _approach_edge(design: Design, model: Model, offset: Vector | float, tick: C
     coefficients, iterations = _overall_mean(design, model, offset), 0
     for pull in 10.0 ** -np.arange(1, 11):
         softened = replace(model, response=model.response + pull * (average - model.response))
-        fitted = _iterate(design, softened, offset, coefficients, tick)
-        coefficients, iterations = fitted.coefficients, iterations + fitted.iterations
+        trial = _iterate(design, softened, offset, coefficients, tick)
+        if iterations and not (
+            trial.converged and np.isfinite(model.at(design.times(trial.coefficients) + offset).deviance)
+        ):
+            break  # rounding allows no nearer approach
+        fitted, coefficients, iterations = trial, trial.coefficients, iterations + trial.iterations
     point = model.at(fitted.point.predictor)
-    return replace(fitted, point=point, iterations=iterations, on_boundary=_touches_edge(model, point))
+    converged = fitted.converged and pull <= 1e-7
+    return replace(
+        fitted, point=point, iterations=iterations, converged=converged, on_boundary=_touches_edge(model, point)
+    )

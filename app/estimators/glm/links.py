@@ -140,7 +140,8 @@ class ComplementaryLogLog(Link):
         return np.maximum(np.exp(predictor - self._hazard(predictor)), _EDGE)
 
     def curvature(self, predictor: Vector, mean: Vector) -> Vector:
-        return self.slope(predictor, mean) * (1 - self._hazard(predictor))
+        # Past this hazard the slope is held at its floor, and must not be magnified.
+        return self.slope(predictor, mean) * (1 - np.minimum(self._hazard(predictor), 40.0))
 
     @staticmethod
     def _hazard(predictor: Vector) -> Vector:

@@ -32,11 +32,11 @@ def find_separation(
     Such a move still takes separated rows a good part of the way to their responses, and leaves the others in place.
     """
     at_edge = (model.response <= 0) | (model.response == model.family.highest)
-    share = move / model.working_residuals(point)
-    arrived = np.abs(model.response - point.mean) < 1e-12 * np.abs(point.mean).mean()
-    leaving = at_edge & ((share > 1e-3) | arrived)
+    gaps = np.maximum(model.response, 0.0) - point.mean  # a link that keeps means positive can reach no further
+    arrived = at_edge & (np.abs(gaps) < 1e-12 * np.abs(point.mean).mean())
     if known is not None:
-        leaving |= known.rows
+        arrived |= known.rows
+    leaving = arrived | (at_edge & (move * model.link.slope(point.predictor, point.mean) / gaps > 1e-3))
     if not leaving.any():
         return None
     gram = design.gram((~leaving).astype(float))
@@ -46,4 +46,10 @@ def find_separation(
     directions = null_directions(gram, free)
     directions /= [np.abs(design.times(direction)).max() for direction in directions.T]
     rows = leaving & (np.abs(design.times(Separation(leaving, free, directions).probe)) > UNDETERMINED)
+    # A thin class that is still settling moves too. Only separation moves along N alone.
+    moving = rows & ~arrived
+    pulls = design.transposed_times(np.where(moving, move, 0.0)) @ directions
+    along = np.linalg.lstsq(directions.T @ design.gram(moving.astype(float)) @ directions, pulls)[0]
+    if (design.times(directions @ along)[moving] / move[moving] < 0.5).any():
+        return None
     return Separation(rows, free, directions)

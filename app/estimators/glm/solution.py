@@ -1,7 +1,7 @@
 """What every way of fitting a tariff returns."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from app.estimators.arrays import Vector
 from app.estimators.glm.covariance import Covariance
 from app.estimators.glm.model import Model, Point
 from app.estimators.glm.separation import Separation
-from app.problems import Notice
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,7 @@ class RandomEffects:
     variances: Vector  # τ², one for each factor, on the scale of η
     variance_errors: Vector  # their standard errors, NaN where there is none
     credibility: Vector  # z of every level, factor after factor
+    raw_variances: tuple[float | None, ...] = ()  # of moment estimators: each that was negative, as computed
 
 
 NO_RANDOM_EFFECTS = RandomEffects(np.empty(0), np.empty(0), np.empty(0))
@@ -46,4 +46,3 @@ class Solution:
     theta_error: float = math.nan
     bias: Vector | None = None  # of β, if it is to be corrected
     random: RandomEffects = NO_RANDOM_EFFECTS
-    notices: list[Notice] = field(default_factory=list)

@@ -34,7 +34,7 @@ def estimate(request: GlmRequest, context: Context) -> Result[GlmParameters]:
     predictor = _predictor(request, portfolio, solution)
     rated = tables.rate_classes(portfolio, solution, predictor)
     diagnostics = _diagnostics(request, portfolio, solution, rated)
-    notices = [*portfolio.notices, *solution.notices, *fit_notices(request, portfolio, solution, diagnostics)]
+    notices = [*portfolio.notices, *fit_notices(request, portfolio, solution, diagnostics)]
 
     shown = coefficient_tables(request, portfolio, solution) | {"classes": tables.classes(portfolio, rated)}
     if portfolio.factors:
@@ -104,10 +104,12 @@ def _try_link(request: GlmRequest, portfolio: Portfolio, link: LinkName, tick: C
 def _parameters(request: GlmRequest, portfolio: Portfolio, solution: Solution) -> GlmParameters:
     family, names = solution.model.family, [factor.name for factor in portfolio.factors]
     errors = dict(zip(names, solution.random.variance_errors.tolist(), strict=True))
+    raw = {name: value for name, value in zip(names, solution.random.raw_variances, strict=False) if value is not None}
     return GlmParameters(
         dispersion=solution.dispersion,
         theta=family.theta if isinstance(family, NegativeBinomial) else None,
         random_variances=dict(zip(names, solution.random.variances.tolist(), strict=True)),
+        raw_random_variances=raw or None,
         full_credibility_variance=request.full_credibility.standard.necessary_variance,
         base_levels={name: factor.levels[factor.base] for name, factor in portfolio.layout.factors.items()},
         standard_errors=GlmStandardErrors(theta=solution.theta_error, random_variances=errors),

@@ -31,7 +31,7 @@ def fit_notices(
         yield Notice(
             "boundary_estimate",
             f"Under the {request.link} link the best fit puts some means at the edge of their range, and they were "
-            "held there. Standard errors and π are unreliable. The log link, or logit for a binomial, has no such edge.",
+            "held there. Standard errors and π are unreliable. The log link (logit for a binomial) has no edge.",
         )
     if math.isnan(solution.dispersion):
         yield Notice(
@@ -43,9 +43,10 @@ def fit_notices(
         message = "The counts vary no more than Poisson counts do, so θ is infinite and this is the Poisson fit."
         yield Notice("boundary_estimate", message)
     for factor, variance in zip(portfolio.factors, solution.random.variances, strict=True):
-        if variance == 0 and request.method != "credibility":
+        if variance == 0:
+            code = "variance_truncated" if request.method == "credibility" else "boundary_estimate"
             message = f"The variance of {quoted(factor.name)} is estimated as 0: its levels differ no more than chance"
-            yield Notice("boundary_estimate", f"{message} explains, so their own experience gets no credibility.")
+            yield Notice(code, f"{message} explains, so their own experience gets no credibility.")
     yield from _overdispersion(request, solution, diagnostics)
 
 

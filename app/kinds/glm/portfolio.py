@@ -11,7 +11,7 @@ from app.estimators.arrays import Codes, Vector
 from app.estimators.glm.design import Design
 from app.estimators.glm.model import Model
 from app.estimators.groups import Groups
-from app.kinds.design import read_layout, without_aliases
+from app.kinds.design import mistyped_numbers, read_layout, without_aliases
 from app.kinds.glm.observations import read_observations
 from app.kinds.glm.random_factors import RandomFactor, read_random_factors, require_room
 from app.kinds.glm.request import GlmRequest
@@ -69,7 +69,7 @@ def read_portfolio(request: GlmRequest, context: Context) -> Portfolio:
     if factors:
         require_room(factors, coded.design, len(table), context.limits)
     levels = [factor.rows.codes[members] for factor in factors]
-    notices = [*observations.notices, *coded.notices, *notices]
+    notices = [*observations.notices, *mistyped_numbers(layout, table, request.categorical), *coded.notices, *notices]
     return Portfolio(table, model, classes, coded.layout, variables, coded.design, factors, levels, notices)
 
 

@@ -18,6 +18,7 @@ class GlmParameters(Reply):
     dispersion: float | None = Field(description="φ. Null if the model has as many coefficients as rows.")
     theta: float | None = Field(description="The negative binomial's θ. Null also if the counts are Poisson.")
     random_variances: dict[str, float] = Field(description="Of each random factor's effects, on the link's scale.")
+    raw_random_variances: dict[str, float] | None = Field(description="Negative moment estimates, as computed.")
     full_credibility_variance: float = Field(
         description="Zhou's bound s*² under the log link: a class whose s² is larger cannot be fully credible."
     )

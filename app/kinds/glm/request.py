@@ -17,7 +17,7 @@ _DEFAULT_LINKS: dict[FamilyName, LinkName] = {"normal": "identity", "binomial": 
 
 class FullCredibility(Strict):
     tolerance: float = Field(0.1, ge=1e-6, lt=1, description="r: how far an estimate may lie from the true mean.")
-    probability: float = Field(0.9, ge=0.5, le=0.999999, description="p: how sure of that one must be.")
+    probability: float = Field(0.9, ge=0.01, le=0.999999, description="p: how sure of that one must be.")
     variance: Literal["joint", "separate"] = Field(
         "joint",
         description="With random factors: the whole prediction variance, or Zhou's sum of the fixed and the random "

@@ -19,14 +19,14 @@ from app.estimators.glm.mixed.pseudo import Estimate
 from app.estimators.glm.mixed.system import MixedDesign
 from app.estimators.glm.model import Model
 from app.estimators.groups import Groups
-from app.problems import InputError, Notice, quoted
+from app.problems import InputError, quoted
 
 
 @dataclass(frozen=True)
 class CredibilityFit:
     estimate: Estimate
     credibility: Vector
-    notices: list[Notice]
+    raw_variances: tuple[float | None, ...]
 
 
 def fit_credibility(
@@ -65,7 +65,7 @@ def fit_credibility(
         coefficients, last = coefficients + damping * min(1.0, 1 / size) * step, move
     errors = np.full(len(ratios), math.nan)
     estimate = Estimate(model, effects, ratios, rated.within, errors, iterations, size < 1e-9)
-    return CredibilityFit(estimate, credibility, rated.notices)
+    return CredibilityFit(estimate, credibility, rated.raw_between)
 
 
 def _tree(design: MixedDesign, rows: Codes) -> tuple[Tree, Codes]:

@@ -18,7 +18,7 @@ from app.estimators.glm.mixed.pseudo import Estimate, fit_pseudo, typical_ratios
 from app.estimators.glm.mixed.system import MixedDesign, credibility_factors
 from app.estimators.glm.solution import RandomEffects, Solution, Spread
 from app.estimators.groups import Groups
-from app.problems import InputError
+from app.problems import InputError, listed
 
 Method: TypeAlias = Literal["laplace", "pseudo-likelihood", "quadrature", "credibility"]
 
@@ -37,13 +37,42 @@ def fit_mixed(
 ) -> Solution:
     """Add `factors`, the one with most levels last, to the `plain` fit of the same rows. `names` are for messages."""
     _require_a_start(plain)
+    try:
+        solution = _solve(fixed, factors, names, plain, spread, method, nodes, tick)
+    except np.linalg.LinAlgError as error:
+        raise _too_thin(names, method) from error
+    if not (solution.converged or solution.dispersion > 1e-9 * plain.dispersion):
+        raise _too_thin(names, method)
+    return solution
+
+
+def _too_thin(names: Sequence[str], method: Method) -> InputError:
+    detail = (
+        f"The method {method} finds no estimate with {listed(names)} as random: the effects can fit the rows almost "
+        "exactly, or run without bound. Send more rows for each level, or try fewer terms, the log link or another "
+        "method."
+    )
+    return InputError(detail, code="not_identified", field="random")
+
+
+def _solve(
+    fixed: Design,
+    factors: Sequence[Groups],
+    names: Sequence[str],
+    plain: Solution,
+    spread: Spread,
+    method: Method,
+    nodes: int,
+    tick: Callable[[], None],
+) -> Solution:
     separation = plain.separation
     design = MixedDesign(fixed, np.ones(fixed.width, bool) if separation is None else separation.free, factors)
     model = plain.model if separation is None else plain.model.without(separation.rows)
-    credibility, notices = None, []
+    credibility = None
+    raw: tuple[float | None, ...] = ()
     if method == "credibility":
         rated = fit_credibility(design, model, plain.effects, spread.dispersion, names, tick)
-        estimate, credibility, notices = rated.estimate, rated.credibility, rated.notices
+        estimate, credibility, raw = rated.estimate, rated.credibility, rated.raw_variances
     else:
         effects = np.append(plain.effects, np.zeros(len(design.owners)))
         units = typical_ratios(design, model, effects, plain.dispersion)
@@ -70,8 +99,7 @@ def fit_mixed(
         estimate.converged,
         separation,
         theta_error=estimate.theta_error,
-        random=RandomEffects(estimate.ratios**2 * estimate.dispersion, errors, credibility),
-        notices=notices,
+        random=RandomEffects(estimate.ratios**2 * estimate.dispersion, errors, credibility, raw),
     )
 
 
@@ -99,7 +127,7 @@ def _by_likelihood(
         estimate = fit_pseudo(design, start.model, start.effects, units, spread.dispersion, tick)
         return replace(estimate, theta_error=start.theta_error)
 
-    start = fit_pseudo(design, model, start.effects, units, spread.dispersion, tick, rounds=2)
+    start = fit_pseudo(design, model, start.effects, units, spread.dispersion, tick, roughly=True)
     units = np.maximum(units, start.ratios)
     if not spread.dispersion or has_density(model.family):
         nuisance: Nuisance = "theta" if with_theta else "dispersion" if spread.dispersion else None

@@ -40,7 +40,12 @@ def curvature_at(design: MixedDesign, model: Model, point: Point, deviations: Ve
 
 
 def find_mode(
-    design: MixedDesign, model: Model, deviations: Vector, start: Vector, offset: Vector | float = 0.0
+    design: MixedDesign,
+    model: Model,
+    deviations: Vector,
+    start: Vector,
+    offset: Vector | float = 0.0,
+    tolerance: float = 1e-7,
 ) -> Mode:
     """Minimise deviance + Σ u²/τ². The deviance is infinite if no start gives means within their range."""
     precisions = design.precisions(deviations)
@@ -69,7 +74,7 @@ def find_mode(
         else:
             break
         effects, point, penalty = moved, trial, float(precisions @ moved**2)
-        if size < 1e-7:
+        if size < tolerance:
             converged = length == 1
             break
     return Mode(effects, point, penalty, converged)

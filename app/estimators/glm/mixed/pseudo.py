@@ -47,11 +47,13 @@ def fit_pseudo(
     units: Vector,
     estimate_dispersion: bool,
     tick: Callable[[], None],
-    rounds: int = 200,
+    *,
+    roughly: bool = False,
 ) -> Estimate:
-    """Fit from `effects`. `units` are the typical ratios."""
+    """Fit from `effects`. `units` are the typical ratios. `roughly` takes two rounds, to start another method."""
+    rounds, tolerance = (2, 0.1) if roughly else (200, 1e-7)
     sizes, settled, iterations = np.ones(len(units)), False, 0
-    mode, damping, last_change = find_mode(design, model, units, effects), 1.0, np.zeros(len(units))
+    mode, damping, last_change = find_mode(design, model, units, effects, 0.0, tolerance), 1.0, np.zeros(len(units))
     while True:
         iterations += 1
         working = _WorkingModel(design, model, mode, units, estimate_dispersion, tick)
@@ -61,7 +63,7 @@ def fit_pseudo(
         if change @ last_change < -0.5 * last_change @ last_change:
             damping /= 2  # the two steps are undoing each other
         sizes, last_change = optimum.point if settled else sizes + damping * change, change
-        mode = find_mode(design, model, sizes * units, mode.effects)
+        mode = find_mode(design, model, sizes * units, mode.effects, 0.0, tolerance)
         if settled or iterations == rounds:
             break
     dispersion = working.dispersion(sizes)
