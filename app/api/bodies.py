@@ -47,7 +47,7 @@ async def read_json(request: Request, limits: Limits) -> Any:
         return None
     check_json_depth(content, limits)
     try:
-        return from_json(content)
+        return from_json(content, cache_strings="keys")
     except ValueError as error:
         raise InputError(f"The body is not JSON in UTF-8: {error}.", code="invalid_json") from error
 

@@ -5,6 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from app.estimators.arrays import Vector
 from app.problems import InputError, listed, quoted
@@ -12,6 +15,7 @@ from app.tabular.labels import label_of
 from app.tabular.table import fold
 
 _LABEL_TYPES = (str, int)
+_LARGE_BATCH = 300
 
 
 class QuoteRows:
@@ -35,9 +39,12 @@ class QuoteRows:
             ]
 
     def labels(self, column: str) -> list[str]:
+        values = self.values(column)
+        if len(values) >= _LARGE_BATCH and _are_spelt_plainly(values):
+            return values
         return [
             label_of(value) if type(value) in _LABEL_TYPES and value != "" else self._label(value, index, column)
-            for index, value in enumerate(self.values(column))
+            for index, value in enumerate(values)
         ]
 
     def optional_labels(self, column: str) -> list[str | None]:
@@ -75,6 +82,15 @@ class QuoteRows:
         return self.error(index, column, f"has no value for {quoted(column)}, which this fit needs. It has {given}.")
 
 
+def _are_spelt_plainly(values: list[Any]) -> bool:
+    """Return whether all are texts that `label_of` would leave as they are."""
+    try:
+        text = "".join(values)
+    except TypeError:
+        return False
+    return text.isascii() and text.isprintable() and " " not in text and "." not in text and "" not in values
+
+
 # The fields of the quotes, each an array or a list with one item a row. NaN is sent as null.
 QuoteColumns: TypeAlias = Mapping[str, Any]
 Quoter: TypeAlias = Callable[[QuoteRows], QuoteColumns]
@@ -82,14 +98,36 @@ Quoter: TypeAlias = Callable[[QuoteRows], QuoteColumns]
 
 def quote_records(quoter: Quoter, rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
     """Return one quote for each row, in order."""
-    if not rows:
-        return []
-    request = QuoteRows(rows)
+    columns = _priced(quoter, rows) if rows else {}
+    lists = [values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values()]
+    return [dict(zip(columns, values, strict=False)) for values in zip(*lists, strict=True)]
+
+
+def quote_json(quoter: Quoter, rows: Sequence[Mapping[str, Any]]) -> bytes:
+    """Return `quote_records` as JSON. A large batch is written column by column, with no dictionary for each row."""
+    if len(rows) < _LARGE_BATCH:
+        return orjson.dumps(quote_records(quoter, rows), option=orjson.OPT_SERIALIZE_NUMPY)
+    pieces: list[Any] = []
+    for name, values in _priced(quoter, rows).items():
+        pieces += [(b"," if pieces else b"{") + orjson.dumps(name) + b":", _json_items(values)]
+    records = pc.binary_join_element_wise(*pieces, b"},", b"")
+    return b"".join((b"[", records.buffers()[2][: pc.sum(pc.binary_length(records)).as_py() - 1], b"]"))
+
+
+def _priced(quoter: Quoter, rows: Sequence[Mapping[str, Any]]) -> QuoteColumns:
     with np.errstate(all="ignore"):
-        columns = {name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in quoter(request).items()}
+        columns = quoter(QuoteRows(rows))
     if not all(map(math.isfinite, columns["premium"])):
         index = next(i for i, premium in enumerate(columns["premium"]) if not math.isfinite(premium))
         detail = f"Row {index + 1} has no finite premium: its values lie too far outside the data that was fitted."
         raise InputError(detail, code="invalid_quote", field="rows", row=index + 1)
-    names = tuple(columns)
-    return [dict(zip(names, values, strict=False)) for values in zip(*columns.values(), strict=True)]
+    return columns
+
+
+def _json_items(values: Any) -> pa.Array:
+    if isinstance(values, np.ndarray):
+        values = np.ascontiguousarray(values) if values.dtype.kind in "fib" else values.tolist()
+    text = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
+    if b'"' in text or b"[" in text:  # Then a comma may lie within an item.
+        return pa.array([orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY) for value in values])
+    return pc.split_pattern(pa.scalar(text), b",").values

@@ -13,7 +13,7 @@ from app.api.bodies import read_json
 from app.api.gate import CALLER
 from app.api.routing import example, guarded_router
 from app.api.schemas import quotes_model
-from app.kinds.quoting import quote_records
+from app.kinds.quoting import quote_json
 from app.kinds.registry import all_kinds
 from app.kinds.requests import Cell, Strict
 from app.kinds.validation import validated
@@ -100,7 +100,7 @@ async def _read(request: Request, caller: Caller) -> Record:
     if request.scope["query_string"] and type(body) is dict:
         # A misspelt `as_of` must not be priced at today's rates. The + of an offset often arrives as a space.
         body |= {name: value.replace(" ", "+") for name, value in request.query_params.items()}
-    elif type(rows) is list and len(body) == 1 and all(type(row) is dict for row in rows):
+    elif type(rows) is list and len(body) == 1 and set(map(type, rows)) <= {dict}:
         return {"rows": rows}
     return dict(validated(QuoteRequest, body))
 
@@ -109,7 +109,7 @@ async def _reply(caller: Caller, rows: list[Record], source: Record) -> Response
     quoter = await caller.service.quoter(caller.workspace, source["fit"])
 
     def price() -> bytes:
-        return orjson.dumps({**source, "quotes": quote_records(quoter, rows)}, option=orjson.OPT_SERIALIZE_NUMPY)
+        return orjson.dumps({**source, "quotes": orjson.Fragment(quote_json(quoter, rows))})
 
     content = price() if len(rows) <= _ROWS_ON_THE_LOOP else await asyncio.to_thread(price)
     return Response(content, media_type="application/json")

@@ -1,0 +1,43 @@
+import json
+
+import numpy as np
+import pytest
+
+from app.kinds.quoting import QuoteRows, quote_json
+from app.problems import InputError
+
+
+@pytest.mark.parametrize("repeats", [1, 500])
+def test_small_and_large_batches_are_the_same_json(repeats):
+    columns = {
+        "premium": np.array([[1.5, 0], [1e-300, 0]] * repeats)[:, 0],
+        "own": [float("nan"), 2.0] * repeats,
+        "known": np.array([True, False] * repeats),
+        'a "label"': np.array(["a,b", "},{"] * repeats),
+        "matrix": np.array([[1.0, np.inf], [3.0, 4.0]] * repeats),
+        "parts": [{}, {"x": 1, "y": None}] * repeats,
+    }
+    expected = [
+        {"premium": 1.5, "own": None, "known": True, 'a "label"': "a,b", "matrix": [1, None], "parts": {}},
+        {
+            "premium": 1e-300,
+            "own": 2,
+            "known": False,
+            'a "label"': "},{",
+            "matrix": [3, 4],
+            "parts": {"x": 1, "y": None},
+        },
+    ]
+    assert json.loads(quote_json(lambda rows: columns, [{}] * 2 * repeats)) == expected * repeats
+
+
+@pytest.mark.parametrize(
+    ("sent", "label"), [("a", "a"), (" a", "a"), ("a\t", "a"), ("7.0", "7"), (7.0, "7"), ("e\u0301", "é")]
+)
+def test_one_odd_label_in_a_large_batch_is_still_respelt(sent, label):
+    assert QuoteRows([{"risk": "b"}] * 999 + [{"risk": sent}]).labels("risk") == ["b"] * 999 + [label]
+
+
+def test_an_empty_label_in_a_large_batch_is_named():
+    with pytest.raises(InputError, match="Row 1000 has no value"):
+        QuoteRows([{"risk": "b"}] * 999 + [{"risk": ""}]).labels("risk")
