@@ -1,11 +1,6 @@
 """GLMs against glum, GLMMs against glmmTMB, and the memory of a wide tariff."""
 
-import resource
-import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +9,7 @@ from pyarrow import csv
 from app.kinds.kind import Fit
 from app.kinds.local import fit
 from benchmarks.harness import Measurement, Scalable, largest_difference, median_time, public_data, run_peer
+from benchmarks.memory import peak_megabytes
 
 FREQUENCY = {"response": "nclaims", "exposure": "expo"}
 
@@ -70,20 +66,13 @@ def simulated_tariff(rows: int, levels: list[int], postcodes: int = 0) -> Callab
     return lambda: fit("glm", policies, **FREQUENCY, terms=terms, random=["postcode"] if postcodes else [])
 
 
-def _peak_of_wide_fit() -> tuple[int, float]:
-    """Return the number of coefficients, and the megabytes of the whole process: Python, the data and the fit."""
-    coefficients = len(
-        simulated_tariff(1_000_000, [51, 41, 31, 21, 21, 13, 11, 9, 6, 4])().result.tables["coefficients"]
-    )
-    if sys.platform == "linux":
-        # Here getrusage would report the parent's peak if that is higher.
-        return coefficients, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    return coefficients, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+def _fit_wide_tariff() -> int:
+    """Return the number of coefficients."""
+    return len(simulated_tariff(1_000_000, [51, 41, 31, 21, 21, 13, 11, 9, 6, 4])().result.tables["coefficients"])
 
 
 def wide_tariff_memory() -> Iterator[Measurement]:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        coefficients, peak = pool.submit(_peak_of_wide_fit).result()
+    peak, coefficients = peak_megabytes(_fit_wide_tariff)
     workload = f"Peak memory of a Poisson GLM, 1,000,000 rows, {coefficients} coefficients"
     yield Measurement(workload, "1 GB", peak, 1000, 1, rule="at most", unit="MB")
 

@@ -64,7 +64,7 @@ def test_likelihoods_with_a_dispersion_have_all_their_constants(dispersion):
 
 
 @pytest.mark.parametrize("link", LINKS.values(), ids=LINKS)
-@pytest.mark.parametrize("standard", [Standard(0.1, 0.9), Standard(0.3, 0.99), Standard(0.9, 0.3)])
+@pytest.mark.parametrize("standard", [Standard(0.1, 0.9), Standard(0.3, 0.99), Standard(0.9, 0.5)])
 def test_the_probability_is_that_of_a_normal_predictor_and_the_target_variance_gives_p(link, standard):
     predictor, variance = link.predictor(MEANS), np.array([0.002, 0.01, 0.3])
     ends = np.outer([1 - standard.tolerance, 1 + standard.tolerance], MEANS)
