@@ -17,6 +17,7 @@ Objective: TypeAlias = Callable[[Vector], Evaluation]
 
 _NEGLIGIBLE_GAIN = 1e-5  # of a deviance: where rounding stops the search this close, it has still converged
 _LONGEST_STEP = 4.0  # times a parameter's size
+_TRUSTED_STEP = 1e-2
 _FLAT = 1e-11  # an eigenvalue of a Hessian with a unit diagonal
 
 
@@ -37,12 +38,14 @@ def minimise(
     *,
     tolerance: float = 1e-11,
     max_iterations: int = 200,
+    last_step: float = 0.0,
 ) -> Optimum:
     """Find a local minimum of a deviance whose parameters are scaled to be of order 1.
 
     Without a Hessian from the objective, one is taken by differences of the gradient and kept up by BFGS. Convergence
     means that a Newton step with a fresh Hessian promises less than `tolerance`, and that no direction curves
     downward: a standard deviation that rests at 0, where its gradient always vanishes, is not taken for a minimum.
+    A step that promises less than `last_step` is taken on trust, which saves evaluating where it ends.
     """
     box = _Box(lower, upper)
     point = box.clip(np.asarray(start, dtype=np.float64))
@@ -59,6 +62,9 @@ def minimise(
             break
         step, downhill = box.newton_step(point, gradient, hessian)
         gain = -0.5 * float(gradient @ step)
+        if gain < last_step and fresh and downhill is None and np.abs(step).max() < _TRUSTED_STEP:
+            point, here, converged, iterations = box.clip(point + step), (value - gain, gradient), True, iterations + 1
+            break
         moved = _search(objective, box, point, here, step) if gain > tolerance else None
         if (moved is None or gain < _NEGLIGIBLE_GAIN) and fresh and downhill is not None:
             moved = _leave_saddle(objective, box, point, value, downhill) or moved
@@ -134,7 +140,7 @@ class _Box:
 def _newton_step(gradient: Vector, hessian: Matrix) -> tuple[Vector, Vector | None]:
     """Take the curvatures by their size, so that the step descends even where the Hessian is indefinite."""
     sizes = np.abs(hessian.diagonal())
-    scale = (sizes + (1e-30 * sizes.max() or 1.0)) ** -0.5
+    scale = (sizes + (1e-30 * max(sizes.tolist()) or 1.0)) ** -0.5
     curvatures, directions, _ = dsyev(hessian * scale * scale[:, None])
     directions *= scale[:, None]
     step = directions @ (gradient @ directions / -np.maximum(np.abs(curvatures), _FLAT))
@@ -142,7 +148,7 @@ def _newton_step(gradient: Vector, hessian: Matrix) -> tuple[Vector, Vector | No
 
 
 def _shortened(step: Vector, point: Vector) -> Vector:
-    reach = float((np.abs(step) / (np.abs(point) + 1.0)).max())
+    reach: float = max(abs(move) / (abs(at) + 1.0) for move, at in zip(step.tolist(), point.tolist(), strict=True))
     return step * (_LONGEST_STEP / reach) if reach > _LONGEST_STEP else step
 
 

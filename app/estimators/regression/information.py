@@ -56,7 +56,7 @@ class Tangent:
     def gradient(self) -> Vector:
         marginal = self.marginal
         by_scale = marginal.problem.degrees - marginal.squares / marginal.within
-        inner = np.concatenate([marginal.gradient().ravel(), [by_scale], marginal.correlation_gradient()])
+        inner = np.concatenate([marginal.gradient.ravel(), [by_scale], marginal.correlation_gradient()])
         return self.directions @ inner
 
     def information(self) -> Matrix:
@@ -94,7 +94,7 @@ def _inner_information(marginal: Marginal) -> tuple[Matrix, Matrix]:
     between, rest = slice(entries), slice(entries + 1, None)
     plain, correction = np.zeros((2, *(entries + 1 + (len(whitening.parameters) if whitening else 0),) * 2))
     plain[between, between] = marginal.traces(marginal.precisions)
-    plain[entries, between], plain[entries, entries] = marginal.precisions.sum(axis=2).ravel(), problem.degrees
+    plain[entries, between], plain[entries, entries] = marginal.total_precision.ravel(), problem.degrees
     count = len(marginal.mixing) - 1 if problem.restricted else 0  # the columns that are projected out
     projections, changes = marginal.projections[:, :count], np.zeros((len(plain), count**2))
     if count:

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.estimators.arrays import Matrix, Vector
 from app.estimators.regression.marginal import Blocks, Marginal
-from app.estimators.regression.search import Correlation, Solution, descend
+from app.estimators.regression.search import ROUGHLY, Correlation, Solution, descend
 from app.estimators.regression.space import Space, impossible_covariance
 from app.estimators.regression.stacks import spectrum
 
@@ -17,33 +17,47 @@ _BETTER = 1e-7  # of the deviance
 
 
 def maximise(space: Space, correlation: Correlation, tick: Callable[[], None]) -> Solution:
-    best = _settle(space, starting_point(space), correlation, tick)
-    iterations = best.iterations
-    for start, values in _other_starts(space, best, correlation):
-        try:
-            found = _settle(space, start, replace(correlation, values=values), tick)
-        except (OverflowError, np.linalg.LinAlgError):
+    """Return the highest maximum found. The iterations are those of the search that found it."""
+    best = first = _settle(space, starting_point(space), correlation, tick)
+    held = replace(correlation, free=np.zeros_like(correlation.free))
+    # Rough searches at a fixed correlation need no pass over the rows, so many starts cost little.
+    for values, starts in _other_starts(space, first, correlation):
+        rough = [found for start in starts if (found := _attempt(space, start, replace(held, values=values), tick))]
+        if not rough:
             continue
-        iterations += found.iterations
-        margin = _BETTER * (found.converged - best.converged or -1)
-        if found.feasible and (not best.feasible or found.marginal.deviance < best.marginal.deviance + margin):
-            best = found
+        found = min(rough, key=lambda solution: (not solution.feasible, solution.marginal.deviance))
+        if values is not first.correlation:
+            found = _attempt(space, _between(space, found), replace(correlation, values=values), tick) or found
+        if _rank(found, -ROUGHLY * (not best.converged)) < _rank(best):
+            found = _settle(space, _between(space, found), replace(correlation, values=found.correlation), tick)
+            best = found if _rank(found, _BETTER * (found.converged <= best.converged)) < _rank(best) else best
     if not best.feasible:
         raise impossible_covariance()
-    return replace(best, iterations=iterations)
+    return best
+
+
+def _attempt(space: Space, start: Matrix, correlation: Correlation, tick: Callable[[], None]) -> Solution | None:
+    try:
+        return descend(space, start, correlation, tick, roughly=True)
+    except (OverflowError, np.linalg.LinAlgError):
+        return None
+
+
+def _rank(solution: Solution, handicap: float = 0.0) -> tuple[bool, float]:
+    return not solution.feasible, solution.marginal.deviance + handicap
 
 
 def starting_point(space: Space) -> Matrix:
     """Return F/σ² after one scoring step from a guess that shares the unexplained variance among the coefficients."""
     problem = space.problem
     excess = problem.scaling.unexplained / problem.rows / problem.rough_within - 1
-    noise = space.noise(np.eye(problem.size))
+    identity = np.eye(problem.size)
+    noise = space.noise(identity)
     sizes = np.sqrt(noise + max(excess, 0.0) / problem.size)
-    marginal = Marginal(
-        Blocks(problem, problem.independent, np.diag(sizes)), np.eye(problem.size), problem.rough_within
-    )
-    inverse = np.linalg.inv(marginal.precisions.sum(axis=2) + 1e-9 * np.eye(problem.size))
-    stepped = np.eye(problem.size) - problem.count * inverse @ marginal.gradient() @ inverse
+    marginal = Marginal(Blocks(problem, problem.independent, identity * sizes), identity, problem.rough_within)
+    precisions, directions = spectrum(marginal.total_precision)
+    inverse = directions / (precisions + 1e-9) @ directions.T
+    stepped = identity - problem.count * inverse @ marginal.gradient @ inverse
     variances, directions = spectrum(stepped * sizes * sizes[:, None])
     start: Matrix = directions * np.maximum(variances, 0.05 * space.noise(directions)) @ directions.T
     return start
@@ -71,31 +85,34 @@ def _between(space: Space, solution: Solution) -> Matrix:
     return solution.factor @ solution.factor.T * unit
 
 
-def _other_starts(space: Space, first: Solution, correlation: Correlation) -> Iterator[tuple[Matrix, Vector]]:
-    problem, found = space.problem, _between(space, first)
-    noise = np.diag(space.noise(np.eye(problem.size)))
-    if not space.is_fixed and not _is_decisive(first):
-        if problem.count > _SMALL and first.feasible:
-            yield from ((found * multiple + 1e-3 * multiple * noise, first.correlation) for multiple in _dips(first))
-        else:
-            yield from ((start, correlation.values) for start in _spread_of_starts(space, found, noise))
-    if problem.rows <= _SHORT:
-        for index in np.flatnonzero(correlation.free)[:3]:
-            for bound in (correlation.lower, correlation.upper):
-                values = correlation.values.copy()
-                values[index] = 0.9 * bound[index]
-                yield found + noise, values
-                if problem.count < 10 * problem.size:
-                    yield 1e-3 * noise, values
+def _other_starts(space: Space, first: Solution, correlation: Correlation) -> Iterator[tuple[Vector, list[Matrix]]]:
+    """Yield values of the correlation's parameters, each with the values of F/σ² to start from."""
+    problem = space.problem
+    is_settled = space.is_fixed or (problem.perfect and first.converged) or _is_decisive(first)
+    free = np.flatnonzero(correlation.free)[:3] if problem.rows <= _SHORT and correlation.free.any() else ()
+    if is_settled and not len(free):
+        return
+    found, noise = _between(space, first), np.diag(space.noise(np.eye(problem.size)))
+    if not is_settled and problem.count > _SMALL and first.feasible:
+        yield first.correlation, [multiple * (found + 1e-3 * noise) for multiple in _dips(first)]
+    elif not is_settled:
+        yield first.correlation, list(_spread_of_starts(space, found, noise))
+    for index in free:
+        for bound in (correlation.lower, correlation.upper):
+            values = correlation.values.copy()
+            values[index] = 0.9 * bound[index]
+            yield values, [found + noise] if is_settled else [1e-3 * noise, found + noise, 100 * (found + noise)]
 
 
 def _is_decisive(solution: Solution) -> bool:
-    """With many entities that are nearly all credible, the likelihood is close to a balanced one, which has one peak."""
+    """Where many entities are credible, or nearly all, the likelihood is close to a balanced one, with one peak."""
     marginal, problem = solution.marginal, solution.marginal.problem
-    if solution.singular or not solution.converged or min(problem.count, problem.within_degrees) < 8 * problem.size:
+    if solution.singular or not solution.converged or problem.within_degrees < 8 * problem.size:
         return False
-    credibility = marginal.factor.T @ marginal.precisions.sum(axis=2) @ marginal.factor
-    return bool(spectrum(credibility)[0][-1] > 0.7 * problem.count)
+    least = spectrum(marginal.credibility)[0][-1]  # the entities' credibility, summed, where it is lowest
+    return bool(
+        least > max(0.4 * problem.count, 5 * problem.size) or least > max(0.95 * problem.count, 2 * problem.size)
+    )
 
 
 def _spread_of_starts(space: Space, found: Matrix, noise: Matrix) -> Iterator[Matrix]:
@@ -107,14 +124,10 @@ def _spread_of_starts(space: Space, found: Matrix, noise: Matrix) -> Iterator[Ma
         yield multiple * noise
     yield 30 * (found + noise)
     if problem.size > 1:
-        axes = (
-            problem.scaling.inverse[problem.blended, problem.blended]
-            if space.is_diagonal
-            else spectrum(found + 1e-3 * noise)[1]
-        )
+        axes = space.axes if space.is_diagonal else spectrum(found + 1e-3 * noise)[1]
         for axis, size in zip(axes.T[:6], space.noise(axes), strict=False):
             for multiple in (1.0, most):
-                yield multiple * size * np.outer(axis, axis)
+                yield multiple * size * np.outer(axis, axis) + 1e-3 * least * noise
 
 
 def _dips(solution: Solution) -> Iterator[float]:

@@ -5,7 +5,7 @@ is worked out from Cholesky factors of the M, so neither F nor an entity's Z'Z i
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -83,18 +83,27 @@ class Marginal:
         counted = self.projections[:, self.counted]
         return stacks.outer(counted, counted)
 
+    @cached_property
+    def total_precision(self) -> Matrix:
+        total: Matrix = (self.designs @ self.designs.mT).sum(axis=0)
+        return total
+
+    @cached_property
+    def credibility(self) -> Matrix:
+        """L'(ΣK)L, which has the eigenvalues of the sum of the entities' credibility matrices."""
+        return self.factor.T @ self.total_precision @ self.factor
+
+    @property
     def gradient(self) -> Matrix:
-        """Return ∂deviance/∂Ψ."""
+        """∂deviance/∂Ψ."""
         gradient: Matrix = (self.precisions - self.scatter).sum(axis=2)
         return gradient
 
     def hessian(self) -> Matrix:
         """Return the second derivatives by the flattened Ψ, which hold for symmetric changes."""
-        count = len(self.mixing)
-        weights = np.ones((count, count))
-        weights[:-1, :-1], weights[-1, -1] = self.problem.restricted, self.profiled / self.problem.degrees
+        weights = _change_weights(len(self.mixing), self.problem.restricted, self.profiled / self.problem.degrees)
         changes = self.mean_changes()
-        return self.traces(2 * self.scatter - self.precisions) - (changes * weights.ravel()) @ changes.T
+        return self.traces(2 * self.scatter - self.precisions) - (changes * weights) @ changes.T
 
     def traces(self, other: Stack) -> Matrix:
         """Return the bilinear form Σ tr(A K A' other) of two flattened changes A and A' of Ψ."""
@@ -140,3 +149,11 @@ class Marginal:
         """Return the part of those columns that lies in E."""
         mixing = self.problem.mean_map[self.problem.panel.size :] @ self.mixing[:, columns]
         return mixing.T @ self.blocks.statistics.residuals
+
+
+@lru_cache(maxsize=64)
+def _change_weights(count: int, restricted: bool, profiling: float) -> Vector:
+    """Return how much the Hessian loses by each cross product: through REML's determinant, the best β and the best σ²."""
+    weights = np.ones((count, count))
+    weights[:-1, :-1], weights[-1, -1] = restricted, profiling
+    return weights.ravel()

@@ -13,6 +13,8 @@ from app.estimators.regression.space import Chart, Space
 from app.estimators.regression.stacks import spectrum
 
 NEGLIGIBLE_CREDIBILITY = 1e-6  # summed over all entities: a variance that earns less is 0
+ROUGHLY = 1e-3  # how near a rough search comes to the lowest deviance
+_LAST_STEP = 1e-6  # Newton's method squares the error, so a step that gains less ends within rounding
 _DIFFERENCE = 1e-6
 _SATISFIED = 1e-9  # how closely the given entries of F are met, in a chart's units
 
@@ -42,10 +44,12 @@ class Solution:
         return self.marginal.blocks.basis @ self.marginal.factor
 
 
-def descend(space: Space, start: Matrix, correlation: Correlation, tick: Callable[[], None]) -> Solution:
+def descend(
+    space: Space, start: Matrix, correlation: Correlation, tick: Callable[[], None], *, roughly: bool = False
+) -> Solution:
     """Return the local maximum of the likelihood that lies uphill of F/σ² = `start`."""
     surface = _Surface(space, space.chart(start), correlation, tick)
-    found = surface.minimise(surface.start)
+    found = surface.minimise(surface.start, roughly=roughly)
     if space.is_constrained:
         found = surface.enforce_constraints(found)
     marginal, values = surface.marginal_at(found.point), surface.correlation_at(found.point)
@@ -63,7 +67,7 @@ def _without_negligible_variances(space: Space, marginal: Marginal) -> Matrix:
     factor = marginal.factor
     if space.is_fixed:
         return factor
-    credibility = factor.T @ marginal.precisions.sum(axis=2) @ factor
+    credibility = marginal.credibility
     if space.is_diagonal:
         return factor[:, (credibility.diagonal() > NEGLIGIBLE_CREDIBILITY) | ~space.unknown.diagonal()[space.live]]
     totals, directions = spectrum(credibility)
@@ -92,9 +96,13 @@ class _Surface:
             self.equations, self.targets, _ = space.constraints(chart.basis)
             self.multipliers = np.zeros(len(self.targets))
         self._latest: tuple[bytes, Marginal] | None = None
+        self._lowest = math.inf
 
-    def minimise(self, start: Vector) -> Optimum:
-        return minimise(self._evaluate, start, *self.bounds)
+    def minimise(self, start: Vector, *, roughly: bool = False) -> Optimum:
+        self._lowest = math.inf
+        if roughly:
+            return minimise(self._evaluate, start, *self.bounds, tolerance=ROUGHLY, max_iterations=40)
+        return minimise(self._evaluate, start, *self.bounds, last_step=0.0 if self.penalty else _LAST_STEP)
 
     def enforce_constraints(self, found: Optimum) -> Optimum:
         """Meet the given entries of F by the method of multipliers, which keeps F positive semi-definite throughout."""
@@ -144,7 +152,14 @@ class _Surface:
         """The Hessian is exact in the chart's coordinates, and by differences of the gradient in the others."""
         self.tick()
         try:
-            value, gradient, inner = self._derivatives(point)
+            value = self.marginal_at(point).deviance
+            if self.penalty:
+                gaps = self._gaps(self.chart.factor_at(point[: self.count]))
+                value += float((self.multipliers + self.penalty / 2 * gaps) @ gaps)
+            if not value <= self._lowest + 1e-6 + 1e-12 * abs(value):
+                return math.inf, point  # the step will be refused, so its derivatives are not needed
+            self._lowest = min(self._lowest, value)
+            gradient, inner = self._derivatives(point)
             if not self.bounds:
                 return value, gradient, inner
             hessian = np.empty((len(point), len(point)))
@@ -152,15 +167,15 @@ class _Surface:
             for index in range(self.count, len(point)):
                 moved = point.copy()
                 moved[index] -= math.copysign(_DIFFERENCE, point[index] or -1.0)  # away from the nearer bound
-                hessian[index] = hessian[:, index] = (self._derivatives(moved)[1] - gradient) / (moved - point)[index]
+                hessian[index] = hessian[:, index] = (self._derivatives(moved)[0] - gradient) / (moved - point)[index]
         except np.linalg.LinAlgError:
             return math.inf, point
         return value, gradient, hessian
 
-    def _derivatives(self, point: Vector) -> tuple[float, Vector, Matrix]:
+    def _derivatives(self, point: Vector) -> tuple[Vector, Matrix]:
         marginal = self.marginal_at(point)
-        value, factor, others = marginal.deviance, marginal.factor, []
-        gradient, hessian = marginal.gradient(), marginal.hessian()
+        factor, others = marginal.factor, []
+        gradient, hessian = marginal.gradient, marginal.hessian()
         if self.moves_within:
             by_scale = self.problem.degrees - marginal.squares / marginal.within
             others.append(np.array([by_scale - np.vdot(gradient @ factor, factor)]))
@@ -170,8 +185,7 @@ class _Surface:
             others.append(marginal.correlation_gradient()[self.correlation.free])
         if self.penalty:
             gaps = self._gaps(factor)
-            value += float((self.multipliers + self.penalty / 2 * gaps) @ gaps)
             gradient = gradient + ((self.multipliers + self.penalty * gaps) @ self.equations).reshape(gradient.shape)
             hessian = hessian + self.penalty * self.equations.T @ self.equations
         slopes, curvatures = self.chart.derivatives(factor, gradient, hessian)
-        return value, np.concatenate([slopes, *others]) if others else slopes, curvatures
+        return np.concatenate([slopes, *others]) if others else slopes, curvatures

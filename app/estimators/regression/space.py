@@ -63,7 +63,7 @@ class Space:
             if model.diagonal:
                 self.given[~np.eye(size, dtype=bool)] = 0.0
             self.given[~self.live] = self.given[:, ~self.live] = 0.0
-            self.span = np.linalg.qr(self._axes)[0]
+            self.span = np.linalg.qr(self.axes)[0]
         self.unknown = np.isnan(self.given)
         self.is_fixed = not self.unknown.any()
         self.is_diagonal = not self.is_open and not self.given[~np.eye(size, dtype=bool)].any()
@@ -77,7 +77,7 @@ class Space:
         return int(np.tril(self.unknown).sum())
 
     @property
-    def _axes(self) -> Matrix:
+    def axes(self) -> Matrix:
         """The user's coefficients that vary, as standardised directions."""
         return self.problem.scaling.inverse[self.problem.blended, self.problem.blended][:, self.live]
 
@@ -101,8 +101,8 @@ class Space:
             variances = self._targets.diagonal().copy()
             variances[free] = np.maximum(self._in_users_units(near).diagonal()[free], 0.0)
             sizes = variances.copy()
-            sizes[free] += self.noise(self._axes)[free]
-            return Chart(self._axes * np.sqrt(sizes), np.diag(np.sqrt(variances / sizes)), free, free)
+            sizes[free] += self.noise(self.axes)[free]
+            return Chart(self.axes * np.sqrt(sizes), np.diag(np.sqrt(variances / sizes)), free, free)
         basis, variances = self.principal_axes(self._with_given_entries(near) if self.is_constrained else near)
         return Chart(basis, np.diag(np.sqrt(variances)), *np.nonzero(np.tri(len(variances))))
 
@@ -119,7 +119,7 @@ class Space:
         correlations = self._targets / deviations / deviations[:, None]
         if (spectrum(correlations)[0] < -1e-6).any():
             raise impossible_covariance()
-        factor: Matrix = self._axes * deviations @ square_root(correlations)
+        factor: Matrix = self.axes * deviations @ square_root(correlations)
         return factor
 
     def constraints(self, basis: Matrix) -> tuple[Matrix, Vector, Matrix]:
@@ -148,10 +148,10 @@ class Space:
     def _with_given_entries(self, matrix: Matrix) -> Matrix:
         """Put the given entries in, keep the other correlations, and turn negative curvature positive."""
         current, targets = self._in_users_units(matrix), self._targets
-        variances = np.maximum(current.diagonal(), 1e-9 * self.noise(self._axes))
+        variances = np.maximum(current.diagonal(), 1e-9 * self.noise(self.axes))
         ratios = np.sqrt(np.where(np.isnan(targets.diagonal()), 1.0, targets.diagonal() / variances))
         filled = np.where(np.isnan(targets), current * ratios * ratios[:, None], targets)
-        sizes, directions = spectrum(self._axes @ filled @ self._axes.T)
+        sizes, directions = spectrum(self.axes @ filled @ self.axes.T)
         result: Matrix = directions * np.abs(sizes) @ directions.T
         return result
 
