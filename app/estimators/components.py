@@ -172,13 +172,13 @@ class _Search:
         self.unit = sample.spread * sample.lightest
         least = sample.floor or sample.pure_error / sample.rows * _SMALLEST_SHARE
         extra = int(self.moves_within)
-        self.lower = np.r_[np.zeros(self.count), model.lower[self.free_shape], [math.log(least / self.unit)] * extra]
+        self.lower = np.r_[np.zeros(self.count), model.lower[self.free_shape], np.log([least / self.unit] * extra)]
         self.upper = np.r_[np.full(self.count, _HIGHEST), model.upper[self.free_shape], [_HIGHEST] * extra]
 
     def point_of(self, values: Components) -> Vector:
         within = max(values.within, self.model.sample.floor) if math.isnan(self.known.within) else self.known.within
         ratios = np.log1p(values.variances[self.free] / within * self.heaviest)
-        point = np.r_[ratios, values.shape[self.free_shape], [math.log(within / self.unit)] * self.moves_within]
+        point = np.r_[ratios, values.shape[self.free_shape], np.log([within / self.unit] * self.moves_within)]
         inside: Vector = np.clip(point, self.lower, self.upper)
         return inside
 

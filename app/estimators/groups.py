@@ -36,8 +36,10 @@ class Groups:
             used[keys] = True
             pairs, codes = np.flatnonzero(used), keys if used.all() else (np.cumsum(used) - 1)[keys]
         elif (owners := self._owners(other)) is not None:
-            pairs, ranks = np.unique(owners * other.count + np.arange(other.count), return_inverse=True)
-            codes = ranks[other.codes]
+            pairs, codes = owners * other.count + np.arange(other.count), other.codes
+            if (owners[1:] < owners[:-1]).any():
+                pairs, ranks = np.unique(pairs, return_inverse=True)
+                codes = ranks[codes]
         else:
             pairs, codes = np.unique(self.codes * other.count + other.codes, return_inverse=True)
         return Groups(codes, len(pairs)), pairs // other.count, pairs % other.count

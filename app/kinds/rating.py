@@ -17,10 +17,12 @@ from app.kinds.kind import Context
 from app.kinds.quoting import QuoteRows
 from app.kinds.requests import Column, Strict
 from app.kinds.results import LikelihoodDiagnostics, Reply
+from app.problems import InputError
 from app.tabular.building import column_array
 
 Variance = Annotated[float, Field(ge=0, le=1e200)]
 
+_LARGEST = 1e40
 _QUOTED = ("premium", "standard_error", "lower", "upper", "own", "collective", "credibility")
 
 
@@ -75,8 +77,25 @@ class Portfolio:
     manual: Vector | None
 
 
-def read_portfolio(request: RatingRequest, context: Context) -> Portfolio:
+def _require_range(numbers: Vector, what: str, experience: Experience, *, each: bool = False) -> None:
+    """Refuse numbers whose squares would overflow or vanish unnoticed. With `each`, the smallest counts too."""
+    low, high = float(numbers.min()), float(numbers.max())
+    size = low if each and high <= _LARGEST else max(-low, high)
+    if size > _LARGEST or 0 < size < 1 / _LARGEST:
+        row = experience.table.row_number(np.argmax(np.abs(numbers) == size))
+        detail = f"The {what} in row {row} has the size {size:g}, which is beyond the range of the arithmetic."
+        raise InputError(f"{detail} Correct it, or change the units.", code="not_finite", row=row)
+
+
+def read_rated_experience(request: ExperienceRequest, context: Context) -> Experience:
     experience = read_experience(request, context)
+    _require_range(experience.weights, "weight", experience, each=True)
+    _require_range(experience.values, "ratio", experience)
+    return experience
+
+
+def read_portfolio(request: RatingRequest, context: Context) -> Portfolio:
+    experience = read_rated_experience(request, context)
     if request.expected is None:
         return Portfolio(experience, experience.values, experience.weights, None)
     manual = experience.table.numbers(request.expected, "expected")
@@ -84,6 +103,7 @@ def read_portfolio(request: RatingRequest, context: Context) -> Portfolio:
         index = np.argmax(manual <= 0)
         what, cure = f"a manual rate of {manual[index]:g}", "Manual rates must be above 0."
         raise experience.table.error(index, request.expected, "expected", what, cure)
+    _require_range(manual, "manual rate", experience, each=True)
     weights = experience.weights * manual ** (2 - request.variance_power)
     return Portfolio(experience, experience.values / manual, weights, manual)
 

@@ -211,8 +211,10 @@ def test_a_bad_cell_is_named(model, column, value, field, said):
         (ENTITIES, {"risk": [1] * 8}, {}, "only one entity"),
         (ENTITIES, {"risk": list(range(8))}, {"method": "reml"}, "No entity has two periods"),
         (ENTITIES, with_cell("ratio", -1), {"method": "poisson"}, "negative value in row 3"),
-        (ENTITIES, with_cell("ratio", 1e300), {}, "floating point"),
-        (ENTITIES, with_cell("ratio", 1e300), {"method": "reml"}, "floating point"),
+        (ENTITIES, with_cell("ratio", -1e300), {}, "ratio in row 3 has the size 1e+300"),
+        (ENTITIES, {"ratio": [1e-200 * ratio for ratio in SMALL["ratio"]]}, {}, "change the units"),
+        (ENTITIES, with_cell("weight", 1e-300), {"method": "reml"}, "weight in row 3"),
+        (ENTITIES, with_cell("weight", 1e-17), {"decay": 0.9}, "Row 3 holds only"),
         (ENTITIES, with_cell("ratio", 0), {"expected": "ratio"}, "manual rate of 0 in row 3"),
         (ENTITIES, {}, {"method": "ml", "known": {"within_variance": 0}}, "no likelihood"),
         (ENTITIES, {}, {"known": {"between_variance": -1}}, "known.between_variance"),
@@ -235,7 +237,7 @@ def test_a_bad_cell_is_named(model, column, value, field, said):
         (GRID, {}, {"errors": {"structure": "ma"}, "known": {"error_correlations": [0.9]}}, "cannot have"),
         (GRID, with_cell("year", 2), {"errors": {"structure": "ar"}}, "Rows 3 and 4"),
         (GRID, {"region": [1] * 8, "use": [1] * 8}, {}, "no collective"),
-        (GRID, with_cell("ratio", 1e300), {}, "floating point"),
+        (GRID, with_cell("ratio", 1e300), {}, "beyond the range"),
     ],
 )
 def test_a_refusal_gives_its_cause(model, columns, fields, said):

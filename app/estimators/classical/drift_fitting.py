@@ -66,7 +66,7 @@ def _by_moments(series: Series, summary: Summary, decay: float, known: Known, wh
     lone = len(weights) == 1 and known.collective is not None
     centre = (known.collective or 0.0) if lone else float(weights @ summary.means) / total
     spread = beyond_rounding(float(weights @ (summary.means - centre) ** 2), weights, summary.means)
-    freedom, scale = (1, float(lasting[0])) if lone else (len(weights) - 1, float(lasting @ (1 - weights / total)))
+    freedom, scale = (1, lasting[0]) if lone else (len(weights) - 1, lasting @ (1 - weights / total))
     drifted = 0.0 if decay == 1 else max(total - float(lasting.sum()), 0.0)
     within, raw = known.within, known.between.get(0)
     if raw is None and within is not None:

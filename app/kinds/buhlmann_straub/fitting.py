@@ -21,6 +21,8 @@ from app.problems import InputError, Notice
 from app.tabular.building import build_table
 from app.tabular.periods import read_periods
 
+_SMALLEST_SHARE = 1e-11  # the filter loses as many digits as an entity's weights span
+
 
 def estimate(request: BuhlmannStraubRequest, context: Context) -> Result[BuhlmannStraubParameters]:
     portfolio = read_portfolio(request, context)
@@ -40,6 +42,7 @@ def estimate(request: BuhlmannStraubRequest, context: Context) -> Result[Buhlman
         )
     else:
         periods = read_periods(experience.table, str(request.period), "period")
+        _require_comparable_weights(portfolio, entities)
         given = None if request.decay == "estimate" else request.decay
         fitted, levels = drift_fitting.fit(
             entities, periods.positions, capping.values, portfolio.weights, given, request.method, known, request.entity
@@ -89,6 +92,18 @@ def _require_counts(request: BuhlmannStraubRequest, portfolio: Portfolio) -> Non
         field = next(name for name in ("value", "total", "value_columns", "total_columns") if getattr(request, name))
         column = request.value or request.total or field
         raise experience.table.error((experience.values < 0).argmax(), column, field, "a negative value", cure)
+
+
+def _require_comparable_weights(portfolio: Portfolio, entities: Groups) -> None:
+    shares = portfolio.weights / entities.sum(portfolio.weights)[entities.codes]
+    if shares.min() < _SMALLEST_SHARE:
+        row = portfolio.experience.table.row_number(shares.argmin())
+        raise InputError(
+            f"Row {row} holds only {shares.min():.1g} of its entity's weight, which is too little for the arithmetic "
+            "of `decay`. Set its weight to 0 to leave it out.",
+            field="weight",
+            row=row,
+        )
 
 
 def _capping(request: BuhlmannStraubRequest, portfolio: Portfolio, entities: Groups) -> Capping:

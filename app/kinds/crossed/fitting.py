@@ -11,9 +11,8 @@ from app.estimators.crossed.grid import Grid, cross
 from app.estimators.groups import Groups
 from app.kinds.correlation import read_errors
 from app.kinds.crossed.schema import CrossedErrors, CrossedKnown, CrossedParameters, CrossedRequest
-from app.kinds.experience import read_experience
 from app.kinds.kind import Context
-from app.kinds.rating import diagnostics, error_of_mean
+from app.kinds.rating import diagnostics, error_of_mean, read_rated_experience
 from app.kinds.results import Result
 from app.problems import Notice, TooLargeError, quoted
 from app.tabular.building import build_table
@@ -24,7 +23,7 @@ _MOST_FOR_EACH_SEEN = 4  # the cells that a larger grid lists for each one with 
 
 
 def estimate(request: CrossedRequest, context: Context) -> Result[CrossedParameters]:
-    experience, limits = read_experience(request, context), context.limits
+    experience, limits = read_rated_experience(request, context), context.limits
     labels = [experience.table.labels(factor, "factors") for factor in request.factors]
     fewest, name = min((column.count, name) for column, name in zip(labels, request.factors, strict=True))
     if fewest > limits.max_coefficients:
