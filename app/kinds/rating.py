@@ -10,7 +10,7 @@ from pydantic import Field
 
 from app.estimators.arrays import Vector
 from app.estimators.classical.tree import Level
-from app.estimators.components import Maximum
+from app.estimators.components.maximum import Maximum
 from app.estimators.groups import Groups
 from app.kinds.experience import INTERVAL_QUANTILE, Experience, ExperienceQuote, ExperienceRequest, read_experience
 from app.kinds.kind import Context

@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpttrf, dpttrs, dtbtrs
 
 from app.estimators.arrays import Codes, Vector
 from app.estimators.classical.tree import Evidence, Level, Summary, summarise
-from app.estimators.components import Sample, Terms
+from app.estimators.components.model import Sample, Terms
 from app.estimators.groups import Groups, ratio_or_zero
 
 _NO_NOISE = 1e-18  # stands in for σ² = 0, as a share of the between variance

@@ -10,7 +10,8 @@ from app.estimators.classical import hierarchy
 from app.estimators.classical.drift import Filter, Levels, Series, filter_levels
 from app.estimators.classical.hierarchy import Estimate, Known, Method
 from app.estimators.classical.tree import Rating, Summary, beyond_rounding, nest, summarise
-from app.estimators.components import Components, Maximum, Model, Sample, Terms, maximise, vanished
+from app.estimators.components.maximum import Maximum, maximise, vanished
+from app.estimators.components.model import Components, Model, Sample, Terms
 from app.estimators.groups import Groups
 from app.problems import InputError, Notice, quoted
 
@@ -68,10 +69,12 @@ def _by_moments(series: Series, summary: Summary, decay: float, known: Known, wh
     spread = beyond_rounding(float(weights @ (summary.means - centre) ** 2), weights, summary.means)
     freedom, scale = (1, lasting[0]) if lone else (len(weights) - 1, lasting @ (1 - weights / total))
     drifted = 0.0 if decay == 1 else max(total - float(lasting.sum()), 0.0)
-    within, raw = known.within, known.between.get(0)
-    if raw is None and within is not None:
+    within = known.within
+    if known.between:
+        raw = known.between[0]
+    elif within is not None:
         raw = (spread - within * freedom) / scale
-    elif raw is None:
+    else:
         divisor = scale - freedom * drifted / summary.freedom
         if abs(divisor) < 1e-9 * scale:
             raise _too_fast(decay)

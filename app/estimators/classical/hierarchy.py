@@ -12,7 +12,8 @@ from app.estimators.classical import moments
 from app.estimators.classical.moments import Moment
 from app.estimators.classical.tree import Evidence, Rating, Summary, Tree, rate, summarise
 from app.estimators.classical.tree_likelihood import tree_model
-from app.estimators.components import Components, Maximum, Sample, maximise, vanished
+from app.estimators.components.maximum import Maximum, maximise, vanished
+from app.estimators.components.model import Components, Sample
 from app.estimators.groups import Groups
 from app.problems import InputError, Notice, quoted
 

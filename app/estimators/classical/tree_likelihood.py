@@ -7,7 +7,7 @@ import numpy as np
 
 from app.estimators.arrays import Vector
 from app.estimators.classical.tree import Summary
-from app.estimators.components import Model, Sample, Terms
+from app.estimators.components.model import Model, Sample, Terms
 from app.estimators.groups import Groups
 
 

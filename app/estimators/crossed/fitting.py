@@ -9,7 +9,8 @@ import numpy as np
 from app.estimators.arrays import Vector
 from app.estimators.classical.hierarchy import truncated
 from app.estimators.classical.tree import Summary, beyond_rounding, summarise
-from app.estimators.components import Components, Maximum, Sample, maximise, vanished
+from app.estimators.components.maximum import Maximum, maximise, vanished
+from app.estimators.components.model import Components, Sample
 from app.estimators.crossed import dannenburg
 from app.estimators.crossed.equations import solve
 from app.estimators.crossed.grid import Grid

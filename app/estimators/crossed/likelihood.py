@@ -6,7 +6,7 @@ import numpy as np
 
 from app.estimators.arrays import Vector
 from app.estimators.classical.tree import Summary
-from app.estimators.components import Model, Sample, Terms
+from app.estimators.components.model import Model, Sample, Terms
 from app.estimators.crossed.equations import solve
 from app.estimators.crossed.grid import Grid
 from app.estimators.likelihood.whitening import CorrelatedErrors, Whitening
