@@ -16,6 +16,7 @@ from app.kinds.kind import Context
 from app.kinds.requests import TableRequest
 from app.kinds.table_rows import for_long_table, groups_of
 from app.problems import InputError, Notice, quoted
+from app.tabular.names import fold
 from app.tabular.periods import read_periods
 from app.tabular.table import Table
 
@@ -67,6 +68,10 @@ class History:
 
 def read_history(request: ComparisonRequest, context: Context) -> History:
     candidates = [for_long_table(request.request_for(candidate)) for candidate in request.candidates or []]
+    if candidates and not (request.names_outcome and request.entity):
+        # A misspelt column fails its own candidate, and must not take the baselines with it.
+        present = {fold(name) for name in [*context.table(request).schema.names, *WIDE]}
+        candidates = [each for each in candidates if _columns(each, request.period) <= present] or candidates
     target = _target(for_long_table(request) if request.names_outcome else candidates[0])
     target["weight"] = request.weight or target["weight"] or _shared_weight(target, candidates)
     source = {name: getattr(request, name) for name in ("data", "dataset", "where", "period")}
@@ -98,6 +103,10 @@ def _target(request: TableRequest) -> dict[str, Any]:
         return {"value": None, "total": fields["response"], "weight": exposure}
     value = fields.get("value") or fields.get("response")
     return {"value": value, "total": fields.get("total"), "weight": fields.get("weight")}
+
+
+def _columns(request: TableRequest, period: str) -> set[str]:
+    return {fold(name) for name in [*_target(request).values(), *_risk_columns([request], period)] if name}
 
 
 def _shared_weight(target: dict[str, Any], candidates: Sequence[TableRequest]) -> str | None:
