@@ -23,7 +23,9 @@ class Variables:
     numbers: dict[str, Vector]
 
     def take(self, rows: Codes) -> "Variables":
-        codes = {name: values[rows] for name, values in self.codes.items()}
+        # Narrow codes stay in the processor's cache while they are picked in no order.
+        narrow = {name: values.astype(np.min_scalar_type(values.max(initial=0))) for name, values in self.codes.items()}
+        codes = {name: values.take(rows).astype(np.intp) for name, values in narrow.items()}
         return Variables(len(rows), codes, {name: values[rows] for name, values in self.numbers.items()})
 
 

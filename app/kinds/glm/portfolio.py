@@ -107,5 +107,14 @@ def _classes(rows: int, groupings: Iterator[Groups]) -> Groups:
 
 
 def _ranks(keys: Codes, span: int) -> tuple[Codes, int]:
-    ranks = compact(keys)[0] if span <= 4 * len(keys) else np.unique(keys, return_inverse=True)[1]
-    return ranks, int(ranks.max()) + 1
+    """Return the rank of each key among the distinct ones, and their number. Keys lie in range(span)."""
+    bits = len(keys).bit_length()
+    if span <= 4 * len(keys) or span.bit_length() + bits > 62:
+        ranks, distinct = compact(keys)
+        return ranks, len(distinct)
+    # Sorting the keys with each row's number in the low bits is several times quicker than `argsort`.
+    packed = np.sort(keys << bits | np.arange(len(keys)))
+    in_order = np.append(0, np.cumsum(np.diff(packed >> bits) > 0))
+    ranks = np.empty(len(keys), np.intp)
+    ranks[packed & (2**bits - 1)] = in_order
+    return ranks, int(in_order[-1]) + 1

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from app.estimators.glm.design import Design, Term
 from app.estimators.glm.families import Poisson
@@ -211,3 +211,35 @@ def test_swedish_motorcycles_fit_for_frequency_and_severity():
         assert (fitted.result.diagnostics.deviance, by_term(fitted)["agarald"]) == pytest.approx(
             (deviance, age), rel=1e-5
         )
+
+
+def test_the_standard_error_of_theta_is_that_of_the_likelihoods_curvature():
+    parameters = fit("glm", BOOK, response="clustered", family="negative-binomial").result.parameters
+    counts, thetas = BOOK["clustered"][:, None], parameters.theta + np.array([-1e-3, 0, 1e-3])
+    curve = stats.nbinom.logpmf(counts, thetas, thetas / (thetas + counts.mean())).sum(axis=0)
+    assert parameters.standard_errors.theta == pytest.approx(1e-3 / np.sqrt(-np.diff(curve, 2)[0]), rel=1e-4)
+
+
+def test_the_tweedie_likelihood_is_taken_at_its_best_dispersion():
+    paid, claims = BOOK["paid"], np.arange(1, 80)[:, None]
+
+    def deviance(dispersion):
+        # With the power 1.5, each claim is exponential.
+        rate = 2 * np.sqrt(paid.mean()) / dispersion
+        terms = stats.poisson.pmf(claims, rate) * stats.gamma.pdf(paid[paid > 0], claims, scale=paid.mean() / rate)
+        return 2 * rate * (paid == 0).sum() - 2 * np.log(terms.sum(axis=0)).sum()
+
+    best = optimize.minimize_scalar(deviance, bounds=(1, 20))
+    fitted = fit("glm", BOOK, response="paid", family="tweedie", power=1.5)
+    assert fitted.result.diagnostics.aic == pytest.approx(best.fun + 2 * 2)
+
+
+@pytest.mark.parametrize("columns", [2, 7, 12])
+def test_rows_form_the_same_classes_however_many_combinations_are_possible(columns):
+    generator = np.random.default_rng(columns)
+    numbers = generator.normal(size=(100, columns))[generator.integers(100, size=360)]
+    data = {f"x{index}": values for index, values in enumerate(numbers.T)}
+    classes = fit("glm", BOOK | data, response="claims", terms=list(data)).result.tables["classes"].to_pydict()
+    distinct, counts = np.unique(numbers, axis=0, return_counts=True)
+    assert [list(values.values()) for values in classes["class"]] == distinct.tolist()
+    assert classes["exposure"] == counts.tolist()
