@@ -1,6 +1,6 @@
 """The gamma GLM of the amount of a claim, which may depend on how long the claim took to settle."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from app.estimators.reserving.classes import Estimates, identified
 
 _KNOTS = (0.5, 0.85, 0.96)  # quantiles of the lag at which the slope may change; the reserve lies in the long lags
 _FEWEST_BEYOND = 60  # claims past the last knot, whose slope is the one that is extrapolated
-_FEWEST_SPARE = 20  # claims, beyond the number of coefficients, that a test of the lag needs
+_FEWEST_SPARE = 20  # claims, beyond the number of coefficients, that an effect of the lag needs
 _REACH, _MOST_YEARS_BEYOND = 3, 30  # the last slope is followed to three times the longest lag seen
 
 
@@ -57,44 +57,46 @@ class SeverityFit(Severity):
 def fit_severity(
     design: Design, classes: Codes, amounts: Vector, lags: Codes, step: float, by_lag: bool | None
 ) -> SeverityFit:
-    """Fit the settled claims. With `by_lag` None, a slope in the lag is kept if it lowers the BIC.
+    """Fit the settled claims. With `by_lag` None, a slope in the lag is kept if its z² exceeds ln n, as the BIC asks.
 
     Given its lag, a claim's amount has no bearing on whether it is in the file, so this fit needs no correction.
     """
-    own_design, kept = identified(design, classes)
+    used = np.bincount(classes, minlength=design.rows) > 0
+    by_class, kept = identified(design, np.flatnonzero(used))
     # The gamma's score is that of a quasi-likelihood and admits a nil claim. Only its deviance needs a floor.
     model = Model(power_family(2), LINKS["log"], np.maximum(amounts, 1e-10 * amounts.mean()), np.ones(len(amounts)))
-    fitted, effect = fit_glm(own_design, model), LagEffect()
-    for richer in [] if by_lag is False else _candidates(lags, step):
-        is_forced = bool(by_lag) and len(richer.slopes) == 1
-        extended = Design(len(lags), [*own_design.terms, *(Term(1, None, row) for row in richer.basis(lags))])
-        if len(lags) - extended.width < (0 if is_forced else _FEWEST_SPARE):
-            break
-        if not independent_columns(extended.gram(model.weights)).all():
-            break
-        start = np.append(fitted.coefficients[: own_design.width], np.resize(effect.slopes, len(richer.slopes)))
-        trial = fit_glm(extended, model, start=start)
-        # Once there is an effect, a wrong form of it costs more than a few spare slopes do, so the AIC decides.
-        price = 2.0 if len(effect.slopes) else float(np.log(len(lags)))
-        if not (is_forced or _is_better(model, trial, fitted, price)):
-            break
-        slopes = trial.coefficients[own_design.width :]
-        fitted, effect = trial, LagEffect(slopes, richer.knots, richer.shift, richer.median, richer.reach)
+    fitted, effect = _choose(by_class.take((np.cumsum(used) - 1)[classes]), model, lags, step, by_lag)
     dispersion, known = pearson_dispersion(model, fitted), np.append(kept, np.ones(len(effect.slopes), dtype=bool))
     covariance = fitted.unit_covariance * dispersion
     estimates = Estimates.padded(fitted.coefficients, covariance, known, fitted.converged, fitted.iterations)
     return SeverityFit(np.exp(design.times(estimates.values[: design.width])), dispersion, effect, estimates)
 
 
-def _candidates(lags: Codes, step: float) -> list[LagEffect]:
+def _choose(design: Design, model: Model, lags: Codes, step: float, by_lag: bool | None) -> tuple[GlmFit, LagEffect]:
+    def fit_with(effect: LagEffect, start: Vector | None = None) -> tuple[GlmFit, LagEffect] | None:
+        extended = Design(len(lags), [*design.terms, *(Term(1, None, row) for row in effect.basis(lags))])
+        if len(lags) - extended.width < _FEWEST_SPARE or not independent_columns(extended.gram(model.weights)).all():
+            return None
+        fitted = fit_glm(extended, model, start=start)
+        return fitted, replace(effect, slopes=fitted.coefficients[design.width :])
+
+    def dispersion(fitted: GlmFit) -> float:
+        return max(pearson_dispersion(model, fitted), 1e-9)
+
     knots, longest = np.quantile(lags, _KNOTS), int(lags.max())
     median, reach = float(knots[0]), min(_REACH * longest, longest + int(_MOST_YEARS_BEYOND / step))
-    supported = np.unique([knot for knot in knots if knot > 0 and np.count_nonzero(lags > knot) >= _FEWEST_BEYOND])
-    choices = [supported[:0], supported] if len(supported) else [supported]
-    return [LagEffect(np.zeros(len(own) + 1), own, 0.25 + median / 30, median, reach) for own in choices]
+    line = LagEffect(np.zeros(1), knots[:0], 0.25 + median / 30, median, reach)
+    if by_lag is False or (straight := fit_with(line)) is None:
+        return fit_glm(design, model), LagEffect()
+    fitted = straight[0]
+    slope, variance = fitted.coefficients[-1], fitted.unit_covariance[-1, -1] * dispersion(fitted)
+    if not (by_lag or (fitted.converged and slope**2 > variance * np.log(len(lags)))):
+        return fit_glm(design, model, start=fitted.coefficients[:-1]), LagEffect()
 
-
-def _is_better(model: Model, richer: GlmFit, plainer: GlmFit, price: float) -> bool:
-    added, gain = len(richer.coefficients) - len(plainer.coefficients), plainer.point.deviance - richer.point.deviance
-    dispersion = max(pearson_dispersion(model, richer), 1e-9)
-    return bool(richer.converged and gain > added * dispersion * price)
+    # Once there is an effect, a wrong form of it costs more than a few spare slopes do, so the AIC decides.
+    knots = np.unique([knot for knot in knots if knot > 0 and np.count_nonzero(lags > knot) >= _FEWEST_BEYOND])
+    start = np.append(fitted.coefficients, np.full(len(knots), slope))
+    bent = fit_with(replace(line, slopes=np.zeros(len(knots) + 1), knots=knots), start)
+    if bent is None or not bent[0].converged:
+        return straight
+    return bent if fitted.point.deviance - bent[0].point.deviance > 2 * len(knots) * dispersion(bent[0]) else straight

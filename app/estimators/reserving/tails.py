@@ -37,7 +37,7 @@ def exponential_tails(pattern: Pattern, ages: Codes, oldest: Codes) -> Vector:
     with np.errstate(over="ignore", invalid="ignore"):
         excess = np.exp(line.intercept[:, None] + line.slope[:, None] * later)
         tails = np.where((line.slope < 0) & (excess[:, -1] < 1e-7), np.prod(1 + excess, axis=1), np.nan)
-    last = pattern.factors[np.arange(len(oldest)), oldest - 1]
+    last = pattern.factors[np.arange(len(oldest)), np.maximum(oldest - 1, 0)]
     return np.where(np.isnan(tails) & (last <= 1 + _DEVELOPING) & (oldest > 0), 1.0, tails)
 
 
@@ -54,7 +54,7 @@ def with_tails(pattern: Pattern, tails: Vector, ages: Codes, oldest: Codes) -> P
     def extended(values: Matrix) -> Matrix:
         trend = _Lines.through(ages, values, values > 0)
         at_place = np.where(trend.slope < 0, trend.intercept + trend.slope * np.maximum(place, ages[0]), np.nan)
-        last = np.where(oldest > 0, values[rows, oldest - 1], np.nan)
+        last = np.where(oldest > 0, values[rows, np.maximum(oldest - 1, 0)], np.nan)
         tail = np.where(np.isnan(at_place), last, np.exp(at_place))
         return np.column_stack([values[:, :-1], np.where(tails == 1, 0.0, tail)])
 

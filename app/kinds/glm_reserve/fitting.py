@@ -55,7 +55,7 @@ def from_records(request: GlmReserveRequest, claims: ClaimsTable, context: Conte
     )
     parameters = _parameters(tables, fitted.parameter_variance())
     notices = [*reading.notices, *about_the_file(request, book, reading.held_out)]
-    notices += about_the_fit(fitted, layout, parameters, diagnostics)
+    notices += about_the_fit(request, fitted, layout, parameters, diagnostics)
     factors = fitted.severity.effect.factors(lags)
     check = build_table(lag=lags * book.timeline.step, observed=observed, fitted=expected, severity_factor=factors)
     shown = tables.all() | {"coefficients": coefficients_table(fitted, layout), "lags": check}

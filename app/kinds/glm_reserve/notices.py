@@ -35,7 +35,11 @@ def about_the_file(request: GlmReserveRequest, book: Book, held_out: int) -> Ite
 
 
 def about_the_fit(
-    fitted: GlmReserve, layout: Layout, parameters: GlmReserveParameters, diagnostics: GlmReserveDiagnostics
+    request: GlmReserveRequest,
+    fitted: GlmReserve,
+    layout: Layout,
+    parameters: GlmReserveParameters,
+    diagnostics: GlmReserveDiagnostics,
 ) -> Iterator[Notice]:
     development, effect, step = fitted.development, fitted.severity.effect, fitted.book.timeline.step
     if not diagnostics.converged:
@@ -45,6 +49,8 @@ def about_the_fit(
         message = f"Severity depends on the lag: a claim settled after {late[0] * step:.2g} years costs"
         ratio = f"{effect.factors(late)[0]:.3g} times one settled after {effect.median * step:.2g}"
         yield Notice("severity_depends_on_lag", f"{message} {ratio}. The reserve allows for it.")
+    elif request.severity_by_lag:
+        yield Notice("not_identified", "Too few claims or lags tell how severity depends on the lag, so it does not.")
     if (misfit := diagnostics.lag_misfit or 0) > 0.01 + 1.36 / np.sqrt(diagnostics.settled_claims):
         message = f"The {development.lag.curve.name} curve misses the share of claims settled by up to {misfit:.0%}."
         yield Notice("poor_lag_fit", f"{message} See the table `lags`, and try another `development` or more terms.")
