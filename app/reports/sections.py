@@ -100,7 +100,7 @@ def _listing(name: str, table: pa.Table, terms: list[str] | None) -> Listing:
         fields = sorted(fields, key=("p_value", "relativity").__contains__)
     columns = [column for field in fields for column in _columns(field, table, terms)]
     if len(columns) > _MOST_COLUMNS:
-        notes.append(f"{len(columns) - _MOST_COLUMNS} more columns are not shown.")
+        notes.append(f"Not shown: {'; '.join(title for title, _, _ in columns[_MOST_COLUMNS:])}.")
     headings, is_numeric, cells = zip(*columns[:_MOST_COLUMNS], strict=True) if columns else ((), (), ())
     note = " ".join([*notes, "The export holds the whole table."]) if notes else ""
     return Listing(heading(name), note, list(headings), list(is_numeric), list(zip(*cells, strict=True)))

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from app.kinds.local import fit
-from app.kinds.registry import KIND_NAMES
 from app.problems import InputError
 
 MODELS = {
@@ -33,7 +32,7 @@ def tables(periods=(1, 2, 3, 5, 6, 10)):
     return wide, long
 
 
-@pytest.mark.parametrize("kind", [kind for kind in MODELS if kind in KIND_NAMES])
+@pytest.mark.parametrize("kind", MODELS)
 @pytest.mark.parametrize("response", ["value", "total"])
 def test_wide_equals_long(kind, response):
     wide, long = tables()
@@ -49,6 +48,13 @@ def test_quarters_are_read_from_the_names():
     found = fit("buhlmann-straub", wide, entity="risk", decay=0.7, **PATTERNS)
     expected = fit("buhlmann-straub", long, entity="risk", decay=0.7, value="ratio", weight="weight", period="period")
     assert found.summary()["tables"] == expected.summary()["tables"]
+
+
+def test_a_weight_with_no_value_is_reported():
+    wide, _ = tables()
+    wide[8]["ratio.3"] = None
+    (warning,) = fit("buhlmann-straub", wide, entity="risk", **PATTERNS).result.warnings
+    assert (warning.code, "row 9" in warning.message) == ("rows_ignored", True)
 
 
 @pytest.mark.parametrize(("column", "cell"), [("ratio.3", "oops"), ("weight.5", -1), ("weight.5", None)])

@@ -1,5 +1,6 @@
 """Marks are read off the drawn axes, as a person would read them."""
 
+import re
 from xml.etree import ElementTree
 
 import numpy as np
@@ -10,7 +11,7 @@ from app.kinds.local import fit
 from app.kinds.registry import get_kind
 from app.reports.chart import BLUE, GREY, ORANGE, Chart
 from app.reports.formatting import column_format, number, shortened
-from app.reports.plots import crossed, rating, trends
+from app.reports.plots import crossed, rating, reserves, trends
 from app.reports.scales import linear, logarithmic
 
 
@@ -22,6 +23,11 @@ def read_off(svg, colour, axis, transform=lambda values: values):
     values = transform([float(tick.text.replace(",", "")) for tick in ticks[:2]])
     dots = [float(dot.get(f"c{axis}")) for group in root.iter("g") if group.get("fill") == colour for dot in group]
     return np.polyval(np.polyfit(places, values, 1), dots)
+
+
+def heights(svg, places):
+    dots = "".join(f'<circle cy="{place}"/>' for place in places)
+    return read_off(str(svg).replace("</svg>", f'<g fill="probe">{dots}</g></svg>'), "probe", "y")
 
 
 def test_dots_lie_at_their_values():
@@ -47,8 +53,16 @@ def test_the_trend_lines_end_at_the_quotes(trend):
     svg, quote = next(trends.lines(done)).charts[-1].svg(), done.quote([{"state": 4, "quarter": 12}])[0]
     for colour, part in ((BLUE, "premium"), (ORANGE, "own"), (GREY, "collective")):
         path = next(path for path in ElementTree.fromstring(svg).iter("path") if path.get("stroke") == colour)
-        end = f'<g fill="end"><circle cy="{path.get("d").split()[-1]}"/></g></svg>'
-        assert read_off(str(svg).replace("</svg>", end), "end", "y")[0] == pytest.approx(quote[part], abs=3)
+        assert heights(svg, path.get("d").split()[-1:])[0] == pytest.approx(quote[part], abs=3)
+
+
+def test_the_bars_of_a_triangle_reach_its_reserves_and_ultimates():
+    wide = {"year": [2021, 2022, 2023], "1": [100, 200, 300], "2": [200, 400, None], "3": [300, None, None]}
+    done = fit("triangle-reserve", wide, origin="year", development_columns=["1", "2", "3"])
+    for figure, expected in zip(reserves.origins(done), ([0, 200, 600], [300, 600, 900]), strict=True):
+        svg = figure.charts[0].svg()
+        bars = next(path for path in ElementTree.fromstring(svg).iter("path") if path.get("fill") == BLUE)
+        np.testing.assert_allclose(heights(svg, re.findall(r"V([0-9.]+)", bars.get("d"))), expected, atol=1)
 
 
 def test_each_premium_of_the_grid_stands_in_its_own_row_and_column():

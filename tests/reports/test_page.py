@@ -113,7 +113,7 @@ def test_a_parameter_stands_beside_its_standard_error():
     assert error == pytest.approx(parameters.standard_errors.between_variances["risk"], rel=1e-2)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in models() if kind in KIND_NAMES])
+@pytest.mark.parametrize("kind", models())
 def test_users_text_stays_text(kind):
     data, name = portfolio(len(LABELS)), "<b>risk</b>"
     data |= {name: np.array(LABELS)[data["risk"]], "age": np.ones(len(data["risk"]))}
@@ -124,7 +124,7 @@ def test_users_text_stays_text(kind):
     assert page.texts["h1"] == ["</title><script>"]
 
 
-@pytest.mark.parametrize("kind", [kind for kind in list(models())[:4] if kind in KIND_NAMES])
+@pytest.mark.parametrize("kind", list(models())[:4])
 def test_a_large_portfolio_gives_a_small_page(kind):
     page = Page(
         fit(kind, portfolio(100_000, 3), **models()[kind], **{"method": "dannenburg"} if kind == "crossed" else {})
@@ -133,7 +133,7 @@ def test_a_large_portfolio_gives_a_small_page(kind):
     assert len(page.html.encode()) < 500_000
 
 
-@pytest.mark.parametrize("kind", [kind for kind in list(models())[:4] if kind in KIND_NAMES])
+@pytest.mark.parametrize("kind", list(models())[:4])
 @pytest.mark.parametrize("unit", [1e-30, -1, 1e30])
 def test_any_unit_can_be_drawn(kind, unit):
     data = portfolio(20)

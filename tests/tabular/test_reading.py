@@ -166,10 +166,22 @@ def test_an_ambiguous_file_names_the_parameter_that_settles_it(content, field, a
         ("x,y\n03/04/2025,31/12/2025", [date(2025, 4, 3)]),
         ("x,y\n01/01/2025,1", [date(2025, 1, 1)]),
         ("x,y\n03.04.2025,1", [date(2025, 4, 3)]),
+        ("x,y\n31/12/68,1\n31/12/69,1", [date(2068, 12, 31), date(1969, 12, 31)]),
     ],
 )
 def test_the_rest_of_the_file_settles_a_doubt(content, expected):
     assert columns(content)["x"] == expected
+
+
+def test_many_whole_hundreds_show_that_a_separator_marks_thousands():
+    amounts = [331, 407, 396, 348, 341, 1147, 1357, 7861, 9251, 2902]
+    assert columns("x;y\n" + "".join(f"{amount:,};1\n" for amount in amounts))["x"] == amounts
+
+
+def test_the_first_days_of_quarters_are_not_days_of_january():
+    days = [date(year, month, 1) for year in (2023, 2024) for month in (1, 4, 7, 10)]
+    for spelling in ("%d/%m/%Y", "%m/%d/%Y"):
+        assert columns("x,y\n" + "".join(f"{day:{spelling}},1\n" for day in days))["x"] == days
 
 
 @pytest.mark.parametrize(

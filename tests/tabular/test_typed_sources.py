@@ -84,6 +84,15 @@ def test_cells_are_read_as_the_sheet_shows_them():
     }
 
 
+def test_a_merged_label_ends_with_its_range():
+    rows = [["region", "x"], ["north", 1], [None, 2], ["south", 4]]
+    assert columns(workbook(lambda sheet: sheet.merge_cells("A2:A3"), Data=rows))["region"] == [
+        "north",
+        "north",
+        "south",
+    ]
+
+
 def test_parquet_types_become_the_plain_ones():
     content = parquet(
         id=pa.array(["7", "12"]).dictionary_encode(),
