@@ -84,6 +84,18 @@ def test_a_cap_is_buhlmann_straub_on_capped_values_plus_the_excess():
     )
 
 
+def test_a_level_that_never_fades_keeps_the_error_of_the_excess():
+    done = fit("buhlmann-straub", **STATES, entity="state", period="quarter", decay=1, large_losses=2100)
+    soon, later = done.quote([{"state": 1}, {"state": 1, "quarter": 20}])
+    assert later == pytest.approx(soon)
+
+
+def test_a_cap_under_manual_rates_spreads_the_excess_in_money():
+    data = {"e": [1, 1, 2, 2], "y": [1, 10, 20, 30], "manual": [1, 2, 20, 20]}
+    done = fit("buhlmann-straub", data, entity="e", value="y", expected="manual", variance_power=2, large_losses=3)
+    assert done.result.parameters.large_loss_load == pytest.approx((10 - 3 * 2) / 43)
+
+
 def test_a_path_is_quoted_at_its_nearest_known_node():
     done = fit("hierarchical", **STATES, levels=["cohort", "state"])
     rows = [{"cohort": "A", "state": None}, {"cohort": "A", "state": 2}, {"cohort": "C", "state": 1}]

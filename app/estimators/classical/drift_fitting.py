@@ -73,12 +73,12 @@ def _by_moments(series: Series, summary: Summary, decay: float, known: Known, wh
     if known.between:
         raw = known.between[0]
     elif within is not None:
-        raw = (spread - within * freedom) / scale
+        raw = float((spread - within * freedom) / scale)
     else:
         divisor = scale - freedom * drifted / summary.freedom
         if abs(divisor) < 1e-9 * scale:
             raise _too_fast(decay)
-        raw = (spread - freedom * summary.squares / summary.freedom) / divisor
+        raw = float((spread - freedom * summary.squares / summary.freedom) / divisor)
     between, notices = max(raw, 0.0), [hierarchy.truncated(what, raw)] if raw < 0 else []
     if within is None:
         within = (summary.squares - between * drifted) / summary.freedom
