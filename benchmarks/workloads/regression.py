@@ -18,7 +18,7 @@ MOVING_AVERAGE = {"period": "period", "errors": {"structure": "ma"}}
 
 
 def panel(entities: int, *, carried: float = 0.0, text: bool = True) -> pa.Table:
-    """Return trend lines with noise, of which a share is `carried` into the next period. Time is centred for the peers."""
+    """Return trend lines with noise, a share of which is `carried` to the next period. Centred time suits the peers."""
     generator = np.random.default_rng(1)
     codes, periods = np.divmod(np.arange(entities * PERIODS), PERIODS)
     lines = generator.multivariate_normal([200, 5], [[100, 6], [6, 4]], entities)

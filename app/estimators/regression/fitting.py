@@ -85,9 +85,7 @@ def _notices(estimate: Estimate) -> Iterator[Notice]:
         and estimated
         and whitening.errors.structure.on_boundary(whitening.parameters, whitening.errors.longest)
     ):
-        message = (
-            "The errors' correlation is at the limit of what their structure allows. Another `errors` may fit better."
-        )
+        message = "The errors' correlation is at the limit of what their structure allows. Other `errors` may suit."
         yield Notice("boundary_estimate", message)
 
 
@@ -101,6 +99,6 @@ def _singular_message(estimate: Estimate) -> str:
             "explains, so they all get the collective coefficient."
         )
     return (
-        "The between covariance is estimated as singular (a correlation of ±1, or a combination of coefficients with no "
-        "variance): the entities' lines differ in fewer ways than they have coefficients. The premiums are valid."
+        "The between covariance is estimated as singular (a correlation of ±1, or a combination of coefficients with "
+        "no variance): the entities' lines differ in fewer ways than they have coefficients. The premiums are valid."
     )

@@ -59,7 +59,8 @@ def starting_point(space: Space) -> Matrix:
     inverse = directions / (precisions + 1e-9) @ directions.T
     stepped = identity - problem.count * inverse @ marginal.gradient @ inverse
     variances, directions = spectrum(stepped * sizes * sizes[:, None])
-    start: Matrix = directions * np.maximum(variances, 0.05 * space.noise(directions)) @ directions.T
+    # A step far below 0 shows how uncertain that variance is, and a start at next to nothing would be hard to leave.
+    start: Matrix = directions * np.maximum(variances, 0.05 * (space.noise(directions) - variances)) @ directions.T
     return start
 
 
@@ -88,12 +89,13 @@ def _between(space: Space, solution: Solution) -> Matrix:
 def _other_starts(space: Space, first: Solution, correlation: Correlation) -> Iterator[tuple[Vector, list[Matrix]]]:
     """Yield values of the correlation's parameters, each with the values of F/σ² to start from."""
     problem = space.problem
-    is_settled = space.is_fixed or (problem.perfect and first.converged) or _is_decisive(first)
+    is_exact = problem.perfect and first.converged and first.marginal.within < 2 * problem.rough_within
+    is_settled = space.is_fixed or is_exact or (_is_decisive(first) and not space.is_oblique)
     free = np.flatnonzero(correlation.free)[:3] if problem.rows <= _SHORT and correlation.free.any() else ()
     if is_settled and not len(free):
         return
     found, noise = _between(space, first), np.diag(space.noise(np.eye(problem.size)))
-    if not is_settled and problem.count > _SMALL and first.feasible:
+    if not is_settled and problem.count > _SMALL and first.feasible and not space.is_oblique:
         yield first.correlation, [multiple * (found + 1e-3 * noise) for multiple in _dips(first)]
     elif not is_settled:
         yield first.correlation, list(_spread_of_starts(space, found, noise))

@@ -153,7 +153,7 @@ class Marginal:
 
 @lru_cache(maxsize=64)
 def _change_weights(count: int, restricted: bool, profiling: float) -> Vector:
-    """Return how much the Hessian loses by each cross product: through REML's determinant, the best β and the best σ²."""
+    """Return what the Hessian loses by each cross product, through REML's determinant and the best β and σ²."""
     weights = np.ones((count, count))
     weights[:-1, :-1], weights[-1, -1] = restricted, profiling
     return weights.ravel()

@@ -101,7 +101,7 @@ def _hachemeister(lines: _Lines, within: float, collective: Vector | None) -> Ma
 
 
 def _modified(lines: _Lines, collective: Vector | None) -> Matrix:
-    """Equations 21 and 22. Their divisor Σw − 1 takes weights for counts, so weights that average under 1 are scaled."""
+    """Equations 21 and 22. Their divisor Σw − 1 takes weights for counts, so any that average under 1 are scaled."""
     total = divisor = float(lines.weights.sum())
     if collective is None:
         collective, divisor = lines.coefficients @ lines.weights / total, total - min(1.0, total / len(lines.weights))

@@ -73,8 +73,15 @@ class Space:
         self.information: Matrix = (flat @ flat.mT).sum(axis=0) / problem.count  # of an average entity
 
     @property
-    def parameters(self) -> int:
-        return int(np.tril(self.unknown).sum())
+    def is_oblique(self) -> bool:
+        """Whether F is restricted along axes that nearly coincide, as a level and a slope do at a distant origin.
+
+        Either can then stand in for the other, and the likelihood has a peak for each.
+        """
+        if self.is_open:
+            return False
+        directions = self.axes / np.linalg.norm(self.axes, axis=0)
+        return bool((spectrum(directions.T @ directions)[0] < 0.2).any())
 
     @property
     def axes(self) -> Matrix:

@@ -56,7 +56,7 @@ def finding(request: RegressionRequest, result: Result[RegressionParameters]) ->
     if (spread := parameters.between_covariance[1][1] ** 0.5) == 0:
         return f"{opening} The entities' slopes differ no more than chance explains, so all {count:,} get that one."
     deviation = f"{spread:,.4g}" if rate is None else f"{100 * spread:.2f} percentage points"
-    return f"{opening} The true slopes of the {count:,} entities vary around that with a standard deviation of {deviation}."
+    return f"{opening} The {count:,} entities' true slopes vary around that with a standard deviation of {deviation}."
 
 
 def is_slow(request: RegressionRequest) -> bool:
@@ -67,7 +67,7 @@ def is_slow(request: RegressionRequest) -> bool:
 KIND = Kind(
     name="regression",
     summary="Experience rating with trends: a line for each entity",
-    description="Fits every entity its own line in time or other covariates, and blends it with the portfolio's line by "
+    description="Gives every entity a line in time or other covariates, and blends it with the portfolio's line by "
     "how much the entity's rows say about each coefficient. Quotes extend the blended line to future periods.",
     task="Experience rating",
     request=RegressionRequest,

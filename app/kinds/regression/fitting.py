@@ -155,7 +155,7 @@ def _cautions(
             yield Notice(
                 "distant_origin",
                 f"A diagonal covariance takes level and slope to be uncorrelated where {quoted(term.name)} is 0, which "
-                "is far outside the data. Subtract a typical value from the column, or leave `covariance` unstructured.",
+                "is far outside the data. Subtract a typical value from the column, or use `unstructured`.",
             )
     if factor is not None and abs(factor - 1) > 0.01:
         yield Notice(
@@ -166,8 +166,8 @@ def _cautions(
     if request.intercept == "own" and request.method in ("ml", "gee") and problem.known_within is None:
         yield Notice(
             "biased_estimate",
-            f"`{request.method}` does not allow for the {problem.count:,} own intercepts, so the within variance is about "
-            f"{problem.count / problem.rows:.0%} too low and slopes get too much credibility. `reml` allows for them.",
+            f"`{request.method}` does not allow for the {problem.count:,} own intercepts, so the within variance is "
+            f"about {problem.count / problem.rows:.0%} too low and slopes get too much credibility. Use `reml`.",
         )
     if request.method == "gee" and problem.count < _FEW_FOR_A_SANDWICH:
         message = f"With only {problem.count} entities, the parameters' sandwich standard errors tend to be too small."

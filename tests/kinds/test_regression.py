@@ -1,0 +1,224 @@
+"""The regression kind: requests, tables, quotes and messages."""
+
+import math
+
+import numpy as np
+import pytest
+
+from app.examples import example_columns
+from app.kinds.kind import Context
+from app.kinds.local import fit
+from app.kinds.regression import KIND
+from app.limits import Limits
+from app.problems import ProblemError, TooLargeError
+from tests.estimators.regression.books import ordinary
+from tests.estimators.regression.dense import Dense
+
+FIELDS = {"entity": "state", "period": "quarter", "terms": ["quarter"], "value": "severity", "weight": "claims"}
+STATES = example_columns("hachemeister")
+NEXT = [{"state": 4, "quarter": 13}, {"state": "new", "quarter": 13}]
+
+
+def states(columns=None, **fields):
+    return fit("regression", STATES | (columns or {}), **FIELDS | fields)
+
+
+def codes(fitted):
+    return [notice.code for notice in fitted.result.warnings]
+
+
+def fit_book(book, **fields):
+    columns = {"id": book.entity, "p": book.period, "y": book.values, "w": book.weights}
+    columns |= {"t": book.terms[0], "x": book.fixed_terms[0]}
+    data = {name: column.tolist() for name, column in columns.items()}
+    names = {"entity": "id", "period": "p", "value": "y", "weight": "w", "terms": ["t"], "fixed_terms": ["x"]}
+    return fit("regression", data, errors={"structure": book.errors}, **names | fields)
+
+
+@pytest.mark.parametrize("errors", ["independent", "ma"])
+@pytest.mark.parametrize("intercept", ["credible", "own"])
+def test_quotes_have_the_dense_predictions_and_their_errors(intercept, errors):
+    book, own = ordinary(3, fixed_terms=1, errors=errors), intercept == "own"
+    fitted, dense = fit_book(book, intercept=intercept), Dense(book, own=own)
+    parameters = fitted.result.parameters
+    between = np.array(parameters.between_covariance)
+    covariance = dense.covariance(between, parameters.within_variance, parameters.error_correlations)
+    coefficients, inverse = dense.gls(covariance)
+    for entity in [2, 9] if own else [2, 9, 99]:
+        rows = book.entity == entity
+        design = np.append(np.eye(14)[entity] if own else 1, [9, 0.4])
+        random = np.array([1, 9 - (np.average(book.terms[0][rows], weights=book.weights[rows]) if own else 0)])
+        shared = rows * (dense.random @ between @ random)
+        gains = np.linalg.solve(covariance, shared)
+        left = design - gains @ dense.design
+        premium = gains @ book.values + left @ coefficients
+        error = math.sqrt(random @ between @ random - gains @ shared + left @ inverse @ left)
+        (quote,) = fitted.quote([{"id": entity, "t": 9, "x": 0.4}])
+        assert (quote["premium"], quote["standard_error"]) == pytest.approx((premium, error))
+        assert (quote["lower"], quote["upper"]) == pytest.approx(
+            (premium - 1.959964 * error, premium + 1.959964 * error)
+        )
+        assert quote["known_entity"] == (entity != 99)
+        if not own:
+            assert quote["collective"] == pytest.approx(design @ coefficients)
+            assert quote["variance_explained"] == pytest.approx(gains @ shared / (random @ between @ random))
+
+
+@pytest.mark.parametrize("trend", ["linear", "exponential"])
+@pytest.mark.parametrize("method", ["hachemeister", "barycentric", "reml"])
+def test_a_quote_is_made_up_of_its_parts(method, trend):
+    fitted = states(method=method, trend=trend)
+    (quote, new), row = fitted.quote(NEXT), fitted.summary()["tables"]["entities"]["items"][3]
+    scale = np.exp if trend == "exponential" else float
+    assert quote["own"] == pytest.approx(scale(np.dot(row["own_coefficients"], [1, 13])))
+    assert quote["premium"] == pytest.approx(scale(np.dot(row["coefficients"], [1, 13])))
+    weight = quote["credibility"]
+    assert quote["premium"] == pytest.approx(weight * quote["own"] + (1 - weight) * quote["collective"])
+    assert (new["premium"], new["credibility"], new["known_entity"]) == (quote["collective"], 0, False)
+    assert math.isnan(new["own"])
+    assert new["standard_error"] > quote["standard_error"]
+    collective = np.array(fitted.result.parameters.collective_coefficients)
+    blend = collective + np.array(row["credibility_matrix"]) @ (row["own_coefficients"] - collective)
+    assert row["coefficients"] == pytest.approx(blend)
+
+
+def test_an_exponential_trend_is_the_linear_fit_of_the_logarithm():
+    fitted, linear = states(trend="exponential"), states({"severity": np.log(STATES["severity"]).tolist()})
+    (quote, _), (logarithm, _) = fitted.quote(NEXT), linear.quote(NEXT)
+    for name in ("premium", "lower", "upper"):
+        assert quote[name] == pytest.approx(math.exp(logarithm[name]))
+    assert quote["standard_error"] == pytest.approx(quote["premium"] * logarithm["standard_error"])
+    growth = fitted.quote([{"state": "new", "quarter": 14}])[0]["premium"] / quote["collective"] - 1
+    assert fitted.result.parameters.growth_rates == pytest.approx({"quarter": growth})
+
+
+def test_noisy_logarithms_are_said_to_fall_short_of_the_mean():
+    severities = (STATES["severity"] * np.random.default_rng(0).lognormal(0, 0.7, 60)).tolist()
+    fitted = states({"severity": severities}, trend="exponential")
+    rows = [
+        {"state": state, "quarter": quarter} for state, quarter in zip(STATES["state"], STATES["quarter"], strict=True)
+    ]
+    total = np.dot(STATES["claims"], [quote["premium"] for quote in fitted.quote(rows)])
+    assert fitted.result.parameters.retransformation_factor == pytest.approx(
+        np.dot(STATES["claims"], severities) / total
+    )
+    assert "retransformation_bias" in codes(fitted)
+
+
+def test_a_new_entity_among_own_intercepts_gets_the_portfolios_level_and_the_spread_of_levels():
+    fitted, centre = states(intercept="own"), np.average(STATES["quarter"], weights=STATES["claims"])
+    *known, new = fitted.quote([{"state": state, "quarter": centre} for state in (1, 2, 3, 4, 5, "new")])
+    assert new["premium"] == pytest.approx(np.average(STATES["severity"], weights=STATES["claims"]))
+    assert new["standard_error"] ** 2 == pytest.approx(sum((q["premium"] - new["premium"]) ** 2 for q in known) / 4)
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda year, quarter: f"{year}Q{quarter + 1}",
+        lambda year, quarter: f"{year}-{3 * quarter + 1:02}-01",
+        lambda year, quarter: 100 * year + 3 * quarter + 3,
+    ],
+)
+def test_periods_as_people_write_them_count_evenly(spell):
+    labels = {number: spell(*divmod(4 * 1970 + number + 1, 4)) for number in range(1, 14)}
+    fitted = states({"quarter": [labels[number] for number in STATES["quarter"]]})
+    assert "term_counts_periods" in codes(fitted)
+    assert fitted.quote([{"state": 4, "quarter": labels[13]}])[0] == pytest.approx(states().quote(NEXT)[0])
+    with pytest.raises(ProblemError, match='Row 1 has "soon" for "quarter". Send a period such as'):
+        fitted.quote([{"state": 4, "quarter": "soon"}])
+
+
+def test_a_distant_origin_changes_neither_premium_nor_error():
+    fitted = states({"quarter": [number + 1e9 for number in STATES["quarter"]]}, period=None)
+    assert fitted.quote([{"state": 4, "quarter": 13 + 1e9}])[0] == pytest.approx(states().quote(NEXT)[0])
+
+
+def test_an_entity_with_one_row_has_a_premium_and_no_line_of_its_own():
+    fitted = states({"state": ["short", *STATES["state"][1:]]})
+    assert fitted.summary()["tables"]["entities"]["items"][-1]["own_coefficients"] is None
+    (quote,) = fitted.quote([{"state": "short", "quarter": 1}])
+    assert quote["collective"] < quote["premium"] < STATES["severity"][0]
+    assert math.isnan(quote["credibility"])
+
+
+def test_one_row_is_enough_when_the_structure_is_known():
+    known = {"collective_coefficients": [100, 2], "within_variance": 60, "between_covariance": [[9, 0], [0, 1]]}
+    row = {"state": 1, "quarter": 3, "severity": 118, "claims": 10}
+    (quote,) = fit("regression", [row], known=known, **FIELDS).quote([row])
+    assert (quote["premium"], quote["standard_error"]) == pytest.approx((106 + 12 * 18 / 24, math.sqrt(18 * 6 / 24)))
+
+
+def test_rows_of_no_weight_change_nothing():
+    extra = {name: [*column, 0 if name == "claims" else column[0]] for name, column in STATES.items()}
+    fitted = states(extra)
+    assert "rows_ignored" in codes(fitted)
+    assert fitted.result.parameters == states().result.parameters
+
+
+@pytest.mark.parametrize(
+    ("columns", "fields", "code"),
+    [
+        ({"quarter": [2000 + number for number in STATES["quarter"]]}, {"covariance": "diagonal"}, "distant_origin"),
+        ({}, {"intercept": "own", "method": "ml"}, "biased_estimate"),
+        ({}, {"method": "gee"}, "few_entities"),
+    ],
+)
+def test_cautions(columns, fields, code):
+    assert code in codes(states(columns, **fields))
+    assert code not in codes(states(columns))
+
+
+TWICE = {"twice": [2 * number + 1 for number in STATES["quarter"]]}
+SIZE = {"size": [0.3 * state for state in STATES["state"]]}
+REFUSALS = [
+    ({}, {"terms": ["quartre"]}, 'Did you mean "quarter"'),
+    ({"x": [1.5] * 7 + ["n.a.?"] + [2.5] * 52}, {"terms": ["x"]}, r'"x" has "n.a.\?" in row 8'),
+    ({"x": [1.5] * 7 + [None] * 53}, {"fixed_terms": ["x"]}, '"x" has no value in row 8'),
+    (TWICE, {"terms": ["quarter", "twice"]}, '"twice" is collinear with "quarter"'),
+    (TWICE | SIZE, {"fixed_terms": ["size", "twice"]}, '"twice" is collinear with "quarter", so'),
+    ({"x": [0.1] * 60}, {"terms": ["x"]}, '"x" has the same value in every row'),
+    (SIZE, {"fixed_terms": ["size"], "intercept": "own"}, '"size" has the same value in every row of each entity'),
+    ({}, {"where": {"state": 1}}, "only one entity"),
+    ({}, {"where": {"quarter": [1, 2]}}, "No entity has enough periods.*at least 3 rows"),
+    ({"state": [1] * 57 + [2, 3, 4]}, {"method": "iterative"}, "at least 2 entities with enough periods"),
+    ({"severity": [5, 0] * 30}, {"trend": "exponential"}, '"severity" has a value that is not positive in row 2'),
+    ({"severity": [1e200, 1] * 30}, {}, "left the range of floating point"),
+    ({"quarter": [1, *STATES["quarter"][:-1]]}, {"errors": {"structure": "ar"}}, 'Rows 1 and 2 are both period "1"'),
+    ({}, {"errors": {"structure": "ma"}, "period": None}, "need `period`"),
+    ({}, {"fixed_terms": ["Quarter"]}, "named twice"),
+    ({}, {"terms": ["severity"]}, "what the model predicts"),
+    ({}, {"terms": [], "intercept": "own"}, "at least one column in `terms`"),
+    ({}, {"method": "hachemeister", "errors": {"structure": "ma"}}, "does not take correlated `errors`"),
+    ({}, {"method": "iterative", "fixed_terms": ["cohort"]}, "does not take `fixed_terms`"),
+    ({}, {"method": "iterative", "known": {"between_covariance": [[None, 0], [0, 1]]}}, "with nulls"),
+    ({}, {"known": {"fixed_coefficients": {"x": 1}}}, "not in `fixed_terms`"),
+    ({}, {"known": {"collective_coefficients": [1]}}, "holds 1, but the model has 2"),
+    ({}, {"known": {"between_covariance": [[1]]}}, "must have 2 rows"),
+    ({}, {"known": {"between_covariance": [[1, 0], [0.5, 1]]}}, "not symmetric"),
+    ({}, {"known": {"between_covariance": [[1, 0], [0, -1]]}}, "negative variance"),
+    ({}, {"known": {"between_covariance": [[1, 3], [3, 4]]}}, "correlation beyond"),
+    ({}, {"known": {"between_covariance": [[0, 3], [3, None]]}}, "correlation beyond"),
+    ({}, {"known": {"between_covariance": [[1, 0], [0, 4]]}, "intercept": "own"}, "gives the intercept a variance"),
+    ({}, {"known": {"between_covariance": [[1, 1], [1, 4]]}, "covariance": "diagonal"}, "covariance other than 0"),
+    ({}, {"known": {"error_correlations": [0.8]}, "errors": {"structure": "ma"}}, "cannot have the correlations 0.8"),
+]
+
+
+@pytest.mark.parametrize(("columns", "fields", "message"), REFUSALS, ids=[message for *_, message in REFUSALS])
+def test_bad_input_is_named(columns, fields, message):
+    with pytest.raises(ProblemError, match=message) as caught:
+        states(columns, **fields)
+    assert caught.value.status == 422
+
+
+def test_a_fit_that_would_not_fit_in_memory_is_refused():
+    with pytest.raises(TooLargeError, match="CREDENCE_FIT_MEMORY_BYTES"):
+        KIND.run(KIND.request(data=STATES, **FIELDS), Context(limits=Limits(fit_memory_bytes=1000)))
+
+
+def test_the_finding_gives_the_trend_in_words():
+    # lme4 gives a slope of 27.753 and a slope variance of 553.16.
+    fitted = states()
+    assert 'rises by 27.75 for each unit of "quarter"' in KIND.finding(fitted.request, fitted.result)
+    assert "standard deviation of 23.52" in KIND.finding(fitted.request, fitted.result)
