@@ -8,10 +8,12 @@ import pyarrow as pa
 from pydantic import Field, model_validator
 
 from app.estimators.arrays import Vector
+from app.kinds.experience import ExperienceRequest, read_experience, read_weights
 from app.kinds.kind import Context, Fit
 from app.kinds.quoting import Quoter, quote_records
-from app.kinds.requests import Cell, Column, Source
+from app.kinds.requests import Cell, Column, FitRequest, Source
 from app.kinds.results import Reply
+from app.kinds.table_rows import for_long_table
 from app.problems import InputError, TooLargeError
 from app.tabular.table import Table, fold
 
@@ -69,7 +71,7 @@ def measure_impact(
     current: tuple[str, Fit], proposed: tuple[str, Fit], request: ImpactRequest, context: Context
 ) -> Impact:
     quoters = {"current": current[1].quoter(), "proposed": proposed[1].quoter()}
-    book, weights = _read_book(proposed[1], request, context)
+    book, weights = _read_book(proposed[1].request, request, context)
     rows, weights = _distinct(book, _columns_read(quoters.values(), book), weights, context.limits.max_impact_rows)
     reasons: list[str] = []
     old, new = (_premiums(quoter, rows, f"The {which} fit", reasons) for which, quoter in quoters.items())
@@ -105,20 +107,21 @@ def measure_impact(
     )
 
 
-def _read_book(proposed: Fit, request: ImpactRequest, context: Context) -> tuple[Table, Vector]:
-    weight = request.weight
-    if request.data is None and request.dataset is None:
-        book = context.table(next(iter(proposed.request.sources().values()))).where(request.where or {})
-        weight = weight or getattr(proposed.request, "exposure", None) or getattr(proposed.request, "weight", None)
-    else:
+def _read_book(proposed: FitRequest, request: ImpactRequest, context: Context) -> tuple[Table, Vector]:
+    weight, is_own = request.weight, request.data is None and request.dataset is None
+    if not is_own:
         book = context.table(request)
+    elif isinstance(proposed, ExperienceRequest):
+        book, weight = read_experience(proposed, context).table, weight or for_long_table(proposed).weight
+    else:
+        book = context.table(proposed.sources()[""])
+        weight = weight or getattr(proposed, "exposure", None) or getattr(proposed, "weight", None)
+    if is_own:
+        book = book.where(request.where or {})
     if weight is None:
         return book, np.ones(len(book))
     # A fit ignores the rows that have no weight, so its own table may hold some.
-    weights = np.nan_to_num(book.numbers(weight, "weight", missing_ok=request.weight is None))
-    if weights.min() < 0:
-        raise book.error(np.argmin(weights), weight, "weight", "a negative weight", "Weights must be 0 or more.")
-    return book, weights
+    return book, read_weights(book, weight, "weight", needed=np.full(len(book), request.weight is not None))
 
 
 def _columns_read(quoters: Iterable[Quoter], book: Table) -> list[str]:

@@ -10,7 +10,7 @@ import orjson
 import pyarrow as pa
 from pydantic import ValidationError
 
-from app.kinds.quoting import Quoter, quote_records
+from app.kinds.quoting import Quoter, quote_json
 from app.kinds.requests import FitRequest, Source
 from app.kinds.results import Diagnostics, Reply, Result
 from app.limits import Limits
@@ -115,7 +115,9 @@ class Fit:
         return self.kind.quoter(self.request, self.result)
 
     def quote(self, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        return quote_records(self.quoter(), rows)
+        """Return the quotes just as the API gives them, with None for an undefined number."""
+        quotes: list[dict[str, Any]] = orjson.loads(quote_json(self.quoter(), rows))
+        return quotes
 
     def summary(self, rows: int | None = SHOWN_ROWS) -> dict[str, Any]:
         """Return the result as replies show it, with the first `rows` of each table, or all of them for None."""

@@ -89,3 +89,12 @@ def test_impact_weighs_each_move_by_its_exposure(api):
     assert impact["unpriced_rows"] == 1
     assert "state" in impact["unpriced_reasons"][0]
     assert ok(api.get(MODEL))["version"] == 1
+
+
+@on_sqlite
+def test_impact_weighs_a_wide_table_by_its_columns_of_weights(api):
+    ok(publish(api, flat_fit(api, 10)))
+    data = {"state": [1, 2], "ratio1": [3, 5], "ratio2": [4, None], "weight1": [1, 2], "weight2": [4, None]}
+    request = {"data": data, "entity": "state", "value_columns": "ratio*", "weight_columns": "weight*"}
+    proposed = ok(api.post("/v1/fits/buhlmann-straub", json=request), 201)["id"]
+    assert ok(api.post(f"{MODEL}/impact", json={"fit": proposed}))["current_total"] == pytest.approx(10 * 7)
