@@ -45,6 +45,8 @@ def render(runs: Runs) -> str:
         mixed_regression=_beside(runs, published.MIXED_MODEL_REGRESSION),
         mixed_crossed=_beside(runs, published.MIXED_MODEL_CROSSED),
         repair=_repair(runs),
+        negative_variances=_share(_negative_share(runs), runs),
+        layouts=_layouts(runs),
         thesis=_thesis(runs),
         thesis_ranges=_thesis_ranges(runs),
     )
@@ -73,6 +75,19 @@ def _repair(runs: Runs) -> str:
         for study in ("trend", "two-covariates", "three-covariates")
     ]
     return _markdown(("Error of βᵢ₁", *(f"`{method}`" for method in methods)), rows)
+
+
+def _negative_share(runs: Runs) -> float:
+    rows = runs.tables({"study": "three-covariates"}, ["hachemeister"])["estimates"]
+    variances = {SYMBOLS[symbol] for symbol in ("φ₁₁", "φ₂₂", "φ₃₃")}
+    negative = {row["replicate"] for row in rows if row["parameter"] in variances and row["estimate"] < 0}
+    return len(negative) / len({row["replicate"] for row in rows})
+
+
+def _layouts(runs: Runs) -> str:
+    """Return Dannenburg's error in the interaction variance under other seeds, which lay the weights out anew."""
+    others = (Runs(runs.replicates, runs.seed + step, runs.done) for step in range(1, 6))
+    return ", ".join(_number(other.score(_CROSSED, "dannenburg", SYMBOLS["a"])["mse"]) for other in others)
 
 
 def _ratios(runs: Runs, link: str, distribution: str) -> dict[str, np.ndarray]:
@@ -119,9 +134,10 @@ def _estimate(value: float, error: float) -> str:
 
 
 def _number(value: float, digits: int = 3) -> str:
-    if 1e-3 <= abs(value) < 1e5:
-        return np.format_float_positional(value, digits, fractional=False, trim="-")
-    return np.format_float_scientific(value, digits - 1, trim="-", exp_digits=1).replace("e+", "e")
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    if not -4 <= int(exponent) < 4:
+        return f"{mantissa}e{int(exponent)}"
+    return f"{float(f'{mantissa}e{exponent}'):.{max(digits - 1 - int(exponent), 0)}f}"
 
 
 def _share(share: float, runs: Runs) -> str:

@@ -101,8 +101,8 @@ def finding(request: ComparisonRequest, result: Result[ComparisonParameters]) ->
     if parameters.best != parameters.leader:
         choice = f"{quoted(parameters.best)} is the simplest within noise of {quoted(parameters.leader)} on {periods}"
     return (
-        f"Of the candidates, {choice}. Its mean squared error is {errors[parameters.best]:,.4g}, against "
-        f"{own:,.4g} for own experience and {collective:,.4g} for the collective."
+        f"Of the candidates, {choice}. Its mean squared error is {errors[parameters.best]:,.6g}, against "
+        f"{own:,.6g} for own experience and {collective:,.6g} for the collective."
     )
 
 

@@ -121,7 +121,7 @@ class RankingRow(Reply):
     error: float | None = Field(description="The weighted mean squared error over the held-out rows.")
     standard_error: float | None = Field(description="That of the difference from the `leader`'s error.")
     bias: float | None = Field(description="The weighted mean of premium less outcome.")
-    deviance: float | None = Field(description="For counts, the Poisson deviance per unit of weight, where finite.")
+    deviance: float | None = Field(description="For whole-number totals, the Poisson deviance per unit of weight.")
     quintile_statistic: float | None = Field(
         description="The variance of the quintiles' modified ratios over that of their manual ratios. 0 is perfect."
     )

@@ -75,7 +75,7 @@ def finding(request: SimulationRequest, result: Result[SimulationParameters]) ->
         return f"{over}, no method's premiums had a finite error."
     best = min(rows, key=lambda row: row["mse"])
     sentences = [
-        f"{over}, {quoted(best['method'])} gave the premiums with the least mean squared error, {best['mse']:,.4g}."
+        f"{over}, {quoted(best['method'])} gave the premiums with the least mean squared error, {best['mse']:,.6g}."
     ]
     for row in result.tables["methods"].to_pylist():
         if row["inadmissible_share"]:
