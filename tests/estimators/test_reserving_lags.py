@@ -11,6 +11,7 @@ from app.estimators.reserving.cells import Policies
 from app.estimators.reserving.glm_reserve import value_assumptions
 from app.estimators.reserving.lag_curves import CURVES
 from app.estimators.reserving.lag_regression import Lag, Spans, fit_lag, truncated
+from app.estimators.reserving.runoff import Runoff
 from app.estimators.reserving.severity import LagEffect, Severity, fit_severity
 from app.estimators.reserving.timeline import Timeline
 from app.estimators.reserving.valuation import Valuation
@@ -140,6 +141,15 @@ def test_lag_regression_is_the_maximum_of_the_likelihood_written_out(name, shape
     steps, f = 1e-3 * np.eye(len(start)), lambda step: negative_log_likelihood(best.x + step)
     hessian = [[(f(a + b) - f(a - b) - f(b - a) + f(-a - b)) / 4e-6 for a in steps] for b in steps]
     assert fitted.estimates.covariance[:2, :2] == pytest.approx(np.linalg.inv(hessian)[:2, :2], rel=2e-3)
+
+
+def test_a_claim_is_seen_if_it_settles_within_the_window():
+    lag, seen = (
+        distribution("weibull", 1.5, 4),
+        Runoff(CURVES["weibull"].of_shape(1.5), np.log([4.0]), 1.0, 8).seen(3, 8),
+    )
+    expected = [quad(lambda t: lag.cdf(t) - lag.cdf(t - 3), age, age + 1) for age in range(8)]
+    assert seen[0] == pytest.approx(expected)
 
 
 def test_severity_of_a_class_is_its_mean_with_nil_claims_counted():

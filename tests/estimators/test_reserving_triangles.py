@@ -82,7 +82,7 @@ def test_zeros_negatives_and_flat_columns_give_finite_results(rows, average):
     square = chain_ladder.project(triangles, pattern)
     errors = chain_ladder.mack_errors(triangles, pattern, square)
     assert np.isfinite(square).all()
-    # The fifth triangle has no age with two ratios to average, but nothing of it is developed without one either.
+    # The fifth triangle has no age with two link ratios, so its simple average has no standard error.
     assert (errors.origins >= 0).all() or (average == "simple" and rows[0][2] == 5)
 
 
@@ -90,6 +90,12 @@ def test_an_amount_that_grows_from_zero_counts_as_an_average_one():
     pattern = chain_ladder.estimate_pattern(stacked([[0, 6], [10, 14], [30, 60], [5]]))
     assert pattern.factors[0, 0] == 2
     assert pattern.variances[0, 0] == pytest.approx((6**2 / 20 + 6**2 / 10 + 0) / 2)
+
+
+def test_a_negative_amount_has_the_variance_of_its_size():
+    pattern = chain_ladder.estimate_pattern(stacked([[-10, -10], [30, 50]]))
+    variance = 10**2 / 10 + 10**2 / 30
+    assert (pattern.variances[0, 0], pattern.factor_variances[0, 0]) == pytest.approx((variance, variance * 40 / 20**2))
 
 
 def test_an_exponential_tail_continues_factors_that_decay_exactly_so():

@@ -5,6 +5,7 @@ import pyarrow as pa
 import pytest
 from scipy import optimize
 
+from app.estimators.reserving import glm_reserve, unsettled
 from app.kinds.glm_reserve import KIND
 from app.kinds.local import fit
 from benchmarks.backtest_reserves import compare
@@ -79,6 +80,49 @@ def test_the_standard_error_is_the_size_of_the_errors(name):
         found = book.reserve(book.claims(**shown), grain="year", **fields)["parameters"]
         errors.append((found["reserve"] - book.outstanding) / found["standard_error"])
     assert 0.7 < np.sqrt(np.mean(np.square(errors))) < 1.3
+
+
+@pytest.mark.parametrize(
+    ("module", "function", "with_open"),
+    [(unsettled, "fit_lag", False), (unsettled, "fit_lag", True), (glm_reserve, "fit_severity", False)],
+)
+def test_each_regression_adds_the_error_that_moving_its_estimates_shows(module, function, with_open, monkeypatch):
+    book = simulate_book(15, 5000, "weibull", 1.3, lag_power=0.5, report_share=0.4)
+    original = getattr(module, function)
+
+    def reserve(move, variance):
+        """Fit with the intercept and the last parameter moved together, and with error in that direction alone."""
+
+        def moved(*arguments):
+            fitted = original(*arguments)
+            direction = np.zeros(len(fitted.estimates.values))
+            direction[[0, -1]] = 1
+            covariance = variance * np.outer(direction, direction)
+            fitted = replace(fitted, estimates=replace(fitted.estimates, covariance=covariance))
+            if function == "fit_lag":
+                curve = replace(fitted.curve, bend=fitted.curve.bend + move)
+                return replace(fitted, curve=curve, log_scales=fitted.log_scales + move)
+            effect = replace(fitted.effect, slopes=fitted.effect.slopes + move * direction[2:])
+            return replace(fitted, effect=effect, means=fitted.means * np.exp(move))
+
+        monkeypatch.setattr(module, function, moved)
+        # With a severity free of the lag, the reserve of reported claims moves with the delay to the report alone.
+        fields = {"development": "weibull", "severity_by_lag": not with_open, **REPORTED}
+        found = book.reserve(book.claims(with_open=with_open), **fields)["parameters"]
+        return np.array([found["reserve"], found["parameter_standard_error"] ** 2])
+
+    slope, added = (reserve(1e-4, 0) - reserve(-1e-4, 0))[0] / 2e-4, (reserve(0, 1) - reserve(0, 0))[1]
+    assert added == pytest.approx(slope**2, rel=1e-3)
+
+
+def test_lags_of_a_month_or_two_are_recovered_from_dates_to_the_month():
+    book = simulate_book(16, 300_000, report_share=0.5)
+    quicker = {name: (2 * book.accidents + getattr(book, name)) / 3 for name in ("reports", "settlements")}
+    book = replace(book, **quicker)
+    result = book.reserve(book.claims(with_open=True, unit="M"), **REPORTED)
+    lags = (book.settlements - book.accidents)[book.accidents < DAYS] / YEAR
+    truth = [lags[book.terms["cover"][book.accidents < DAYS] == cover].mean() for cover in ("damage", "injury")]
+    assert [row["mean_lag"] for row in rows(result, "classes")] == pytest.approx(truth, rel=0.008)
 
 
 def test_one_class_of_settled_claims_by_hand():
@@ -166,6 +210,17 @@ def test_order_units_and_grain_do_not_matter():
     second = other.reserve(claims, development="weibull", grain="month", base_levels={"cover": "injury"})["parameters"]
     for name in ("reserve", "standard_error"):
         assert second[name] * 1e6 == pytest.approx(first[name], rel=1e-4)
+
+
+@pytest.mark.parametrize("with_open", [False, True])
+def test_a_book_with_too_many_classes_to_split_by_origin(with_open, monkeypatch):
+    book = simulate_book(14, 20_000, report_share=0.3, by_age=True)
+    split = book.reserve(book.claims(with_open=with_open), **REPORTED)
+    monkeypatch.setattr("app.estimators.reserving.cells._MOST_CELLS", 10)
+    whole = book.reserve(book.claims(with_open=with_open), **REPORTED)
+    reserves = [[row["reserve"] for row in rows(result, "origins")][-4:] for result in (split, whole)]
+    assert reserves[1] == pytest.approx(reserves[0], rel=0.1 if with_open else 1e-6)
+    assert ("class_origins" in whole["tables"]) == with_open
 
 
 def test_coefficients_are_in_the_users_units():

@@ -99,6 +99,9 @@ def _about_the_fit(projection: Projection) -> Iterator[_Finding]:
         yield is_nil.any(axis=1), "nothing_to_develop", message
         message = "No age has two link ratios, so there is no standard error."
         yield np.isnan(projection.errors.totals), "not_identified", message
+    if blend is not None:
+        has_none = triangles.present & (blend.prior == 0) & (triangles.at_latest(pattern.to_ultimate) > 1)
+        yield has_none.any(axis=1), "prior_is_zero", "An origin that is still developing has a prior of 0. Check it."
     if blend is not None and blend.raw_between is not None:
         message = "The origins differ by no more than chance explains, so the prior gets all the weight."
         yield blend.raw_between < 0, "variance_truncated", message
