@@ -125,7 +125,7 @@ def test_periods_as_people_write_them_count_evenly(spell):
     fitted = states({"quarter": [labels[number] for number in STATES["quarter"]]})
     assert "term_counts_periods" in codes(fitted)
     assert fitted.quote([{"state": 4, "quarter": labels[13]}])[0] == pytest.approx(states().quote(NEXT)[0])
-    with pytest.raises(ProblemError, match='Row 1 has "soon" for "quarter". Send a period such as'):
+    with pytest.raises(ProblemError, match=r'Row 1 has "soon" for "quarter"\. Send a period such as'):
         fitted.quote([{"state": 4, "quarter": "soon"}])
 
 
@@ -147,6 +147,22 @@ def test_one_row_is_enough_when_the_structure_is_known():
     row = {"state": 1, "quarter": 3, "severity": 118, "claims": 10}
     (quote,) = fit("regression", [row], known=known, **FIELDS).quote([row])
     assert (quote["premium"], quote["standard_error"]) == pytest.approx((106 + 12 * 18 / 24, math.sqrt(18 * 6 / 24)))
+
+
+def test_two_rows_leave_reml_no_degree_of_freedom_and_still_get_premiums():
+    fitted = states(
+        where={"state": 1, "quarter": [1, 2]}, known={"within_variance": 9, "between_covariance": [[1, 0], [0, 1]]}
+    )
+    assert fitted.quote([{"state": 1, "quarter": 2}])[0]["premium"] == pytest.approx(STATES["severity"][1])
+
+
+def test_a_column_for_each_period_gives_the_same_fit():
+    wide = {"state": [1, 2, 3, 4, 5]}
+    for name in ("severity", "claims"):
+        wide |= {f"{name}.{number + 1}": STATES[name][number::12] for number in range(12)}
+    columns = {"value_columns": "severity.*", "weight_columns": "claims.*"}
+    fitted = fit("regression", wide, entity="state", period="quarter", terms=["quarter"], **columns)
+    assert fitted.quote(NEXT)[0] == pytest.approx(states().quote(NEXT)[0])
 
 
 def test_rows_of_no_weight_change_nothing():
@@ -183,6 +199,7 @@ REFUSALS = [
     ({}, {"where": {"quarter": [1, 2]}}, "No entity has enough periods.*at least 3 rows"),
     ({"state": [1] * 57 + [2, 3, 4]}, {"method": "iterative"}, "at least 2 entities with enough periods"),
     ({"severity": [5, 0] * 30}, {"trend": "exponential"}, '"severity" has a value that is not positive in row 2'),
+    ({"severity": [1e-200, 3e-200] * 30}, {}, "Check the data for extreme values"),
     ({"severity": [1e200, 1] * 30}, {}, "left the range of floating point"),
     ({"quarter": [1, *STATES["quarter"][:-1]]}, {"errors": {"structure": "ar"}}, 'Rows 1 and 2 are both period "1"'),
     ({}, {"errors": {"structure": "ma"}, "period": None}, "need `period`"),

@@ -14,33 +14,39 @@ from app.estimators.regression.stacks import spectrum
 _SMALL = 300  # entities: with fewer, the likelihood often has several maxima
 _SHORT = 3000  # rows: the same for the correlation of the errors
 _BETTER = 1e-7  # of the deviance
+_MOST_EVALUATIONS = 2000  # after which no other start is tried
 
 
 def maximise(space: Space, correlation: Correlation, tick: Callable[[], None]) -> Solution:
     """Return the highest maximum found. The iterations are those of the search that found it."""
-    best = first = _settle(space, starting_point(space), correlation, tick)
-    held = replace(correlation, free=np.zeros_like(correlation.free))
+    evaluations = 0
+
+    def count() -> None:
+        nonlocal evaluations
+        evaluations += 1
+        tick()
+
+    def attempt(start: Matrix, moving: Correlation) -> Solution | None:
+        try:
+            return descend(space, start, moving, count, roughly=True) if evaluations < _MOST_EVALUATIONS else None
+        except (OverflowError, np.linalg.LinAlgError):
+            return None
+
+    best = first = _settle(space, starting_point(space), correlation, count)
     # Rough searches at a fixed correlation need no pass over the rows, so many starts cost little.
     for values, starts in _other_starts(space, first, correlation):
-        rough = [found for start in starts if (found := _attempt(space, start, replace(held, values=values), tick))]
-        if not rough:
+        held = replace(correlation, values=values, free=np.zeros_like(correlation.free))
+        if not (rough := [found for start in starts if (found := attempt(start, held))]):
             continue
-        found = min(rough, key=lambda solution: (not solution.feasible, solution.marginal.deviance))
+        found = min(rough, key=_rank)
         if values is not first.correlation:
-            found = _attempt(space, _between(space, found), replace(correlation, values=values), tick) or found
+            found = attempt(_between(space, found), replace(correlation, values=values)) or found
         if _rank(found, -ROUGHLY * (not best.converged)) < _rank(best):
-            found = _settle(space, _between(space, found), replace(correlation, values=found.correlation), tick)
+            found = _settle(space, _between(space, found), replace(correlation, values=found.correlation), count)
             best = found if _rank(found, _BETTER * (found.converged <= best.converged)) < _rank(best) else best
     if not best.feasible:
         raise impossible_covariance()
     return best
-
-
-def _attempt(space: Space, start: Matrix, correlation: Correlation, tick: Callable[[], None]) -> Solution | None:
-    try:
-        return descend(space, start, correlation, tick, roughly=True)
-    except (OverflowError, np.linalg.LinAlgError):
-        return None
 
 
 def _rank(solution: Solution, handicap: float = 0.0) -> tuple[bool, float]:
@@ -122,7 +128,7 @@ def _spread_of_starts(space: Space, found: Matrix, noise: Matrix) -> Iterator[Ma
     problem = space.problem
     weights = problem.independent.triangles[0, 0] ** 2
     least, most = 0.1 * float(weights.mean() / weights.max()), 10 * float(weights.mean() / weights.min())
-    for multiple in np.geomspace(least, most, 2 + int(np.log10(most / least) / 2)):
+    for multiple in np.geomspace(least, most, int(min(2 + np.log10(most / least) / 2, 10))):
         yield multiple * noise
     yield 30 * (found + noise)
     if problem.size > 1:

@@ -101,7 +101,8 @@ class Marginal:
 
     def hessian(self) -> Matrix:
         """Return the second derivatives by the flattened Ψ, which hold for symmetric changes."""
-        weights = _change_weights(len(self.mixing), self.problem.restricted, self.profiled / self.problem.degrees)
+        profiling = 1 / self.problem.degrees if self.profiled else 0.0
+        weights = _change_weights(len(self.mixing), self.problem.restricted, profiling)
         changes = self.mean_changes()
         return self.traces(2 * self.scatter - self.precisions) - (changes * weights) @ changes.T
 

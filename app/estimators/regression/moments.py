@@ -16,6 +16,8 @@ from app.estimators.regression.pseudo_estimator import iterate
 from app.estimators.regression.space import Space
 from app.problems import InputError, Notice
 
+_UNEVEN = 1.5
+
 
 @dataclass(frozen=True)
 class _Lines:
@@ -42,7 +44,8 @@ def estimate(space: Space, tick: Callable[[], None]) -> Structure:
     if method == "barycentric":
         raw = np.diag(_barycentric_variances(lines, within, collective))
         structure = _barycentric(problem, lines, within, np.maximum(raw.diagonal(), 0.0))
-        return _flag_repair(space, structure, raw, bool((raw < 0).any()), "variance_truncated")
+        structure = _flag_repair(space, structure, raw, bool((raw < 0).any()), "variance_truncated")
+        return replace(structure, notices=(*structure.notices, *_flag_uneven_designs(problem, structure)))
     if method == "iterative":
         found = iterate(space, lines.coefficients, within, collective, tick)
         structure = _credibility_weighted(problem, found.factor, within)
@@ -176,3 +179,17 @@ def _flag_repair(space: Space, structure: Structure, raw: Matrix, inadmissible: 
         code, f"{message} `raw_between_covariance` holds it as computed. The method `reml` needs no repair."
     )
     return replace(structure, notices=(notice,), raw_between=space.transform @ raw @ space.transform.T)
+
+
+def _flag_uneven_designs(problem: Problem, structure: Structure) -> tuple[Notice, ...]:
+    """The barycentric estimator takes an own coefficient's variance to be σ² over the diagonal of Z'WZ."""
+    designs = problem.designs(structure.statistics).compress(structure.statistics.complete, axis=2)
+    inverses = stacks.solve_upper(designs, stacks.identities(*designs.shape[1:]))
+    understated = float(((designs**2).sum(axis=0) * (inverses**2).sum(axis=1)).mean(axis=1).max())
+    if understated < _UNEVEN:
+        return ()
+    message = (
+        "`barycentric` assumes that all entities' rows are centred alike, and these are not: their own coefficients are "
+        f"{understated:,.1f} times as noisy as it allows for, so they get too much credibility. Use `reml`."
+    )
+    return (Notice("biased_estimate", message),)

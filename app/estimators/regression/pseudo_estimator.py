@@ -42,6 +42,8 @@ def iterate(
         """Return the next factor, and Σ Z'V⁻¹Z in the axes."""
         loadings, whitened = _whiten(designs, axes @ factor)
         precision = (whitened @ whitened.mT).sum(axis=0)
+        if not np.isfinite(precision).all():
+            raise OverflowError
         centre = collective
         if centre is None:
             weighted = np.einsum("abn,an->b", whitened, np.einsum("abn,bn->an", whitened, own))

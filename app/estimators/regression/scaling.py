@@ -76,6 +76,8 @@ def standardise(panel: Panel, model: Model) -> tuple[Scaling, Matrix]:
     least_noise = max(_LEAST_NOISE, _ROUNDING * abs(level) / scale)
     unexplained = rows * float(factor[-1, -1] / scale) ** 2
     scaling = Scaling(centres[:-1], mixing[:-1, :-1], level, scale, weight, least_noise, unexplained)
+    if not 1e-300 < scaling.variance_unit < 1e300:
+        raise OverflowError
     return scaling, mixing.T @ columns
 
 

@@ -102,14 +102,16 @@ class _Surface:
         self._lowest = math.inf
         if roughly:
             return minimise(self._evaluate, start, *self.bounds, tolerance=ROUGHLY, max_iterations=40)
-        return minimise(self._evaluate, start, *self.bounds, last_step=0.0 if self.penalty else _LAST_STEP)
+        return minimise(
+            self._evaluate, start, *self.bounds, max_iterations=60, last_step=0.0 if self.penalty else _LAST_STEP
+        )
 
     def enforce_constraints(self, found: Optimum) -> Optimum:
         """Meet the given entries of F by the method of multipliers, which keeps F positive semi-definite throughout."""
         before, iterations = math.inf, found.iterations
         for _ in range(20):
             violation = self.violation(found.point)
-            if violation < _SATISFIED or self.penalty > 1e13:
+            if violation < _SATISFIED or self.penalty > 1e13 or iterations > 200:
                 break
             self.multipliers = self.multipliers + self.penalty * self._gaps(
                 self.chart.factor_at(found.point[: self.count])

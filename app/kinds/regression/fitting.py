@@ -1,7 +1,7 @@
 """From a request's columns to the result of a regression credibility fit."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pyarrow as pa
@@ -57,6 +57,8 @@ def estimate(request: RegressionRequest, context: Context) -> Result[RegressionP
         rows_used=len(table),
         **(asdict(criteria) if criteria else {}),
     )
+    parameters = _parameters(request, fitted, factor)
+    fitted = replace(fitted, tangent=None)  # frees the likelihood's arrays before the tables are built
     lines, state = stored_lines(fitted)
     tables = {"entities": _entities(request, fitted, labels.names, weights), "_lines": lines}
     if terms:
@@ -69,7 +71,7 @@ def estimate(request: RegressionRequest, context: Context) -> Result[RegressionP
         )
     notices = [*experience.notices, *fitted.notices, *_cautions(request, fitted, terms + fixed_terms, factor)]
     state["terms"] = [term.description() for term in terms + fixed_terms]
-    return Result(_parameters(request, fitted, factor), diagnostics, notices, tables, state)
+    return Result(parameters, diagnostics, notices, tables, state)
 
 
 def _logarithms(request: RegressionRequest, experience: Experience) -> Vector:

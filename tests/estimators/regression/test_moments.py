@@ -156,3 +156,10 @@ def test_a_fits_parameters_given_back_repeat_it(method, own):
         assert fit(panel, Model(method, own_intercept=own, known=known)).coefficients == pytest.approx(
             fitted.coefficients
         )
+
+
+def test_barycentric_warns_where_entities_cover_different_periods():
+    book = ordinary(1, periods=9)
+    assert fit(book.panel(), Model("barycentric")).notices == []
+    staggered = replace(book, terms=[book.terms[0] + book.entity])
+    assert "biased_estimate" in [notice.code for notice in fit(staggered.panel(), Model("barycentric")).notices]
