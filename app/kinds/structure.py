@@ -88,4 +88,4 @@ def checked_covariance(given: Sequence[Sequence[float]], size: int, field: str) 
     if matrix[bounds == 0].any() or np.linalg.eigvalsh(correlations)[0] < -_ROUNDING:
         detail = f"`{field}` is no covariance matrix: it has a negative variance, or correlations that cannot hold."
         raise InputError(f"{detail} Give a positive semi-definite one.", field=field)
-    return np.asarray(matrix + matrix.T) / 2
+    return np.asarray((matrix + matrix.T) / 2)

@@ -171,6 +171,22 @@ def test_a_contract_beyond_all_draws_and_an_unsuitable_link_are_flagged():
     assert "link_unsuitable" in codes(fit("glm-credibility", book(), **COLUMNS, known=wide, link="inverse", draws=200))
 
 
+def test_errors_that_grow_with_the_mean_are_pointed_out():
+    data = book(spreads=(1.0, 0.05), noise=0.0, entities=40)
+    shocks = np.random.default_rng(2).normal(0, 0.2 / data["w"] ** 0.5)
+    for errors, warned in ((shocks, False), (shocks * data["y"], True)):
+        fitted = fit("glm-credibility", data | {"y": data["y"] + errors}, **COLUMNS, draws=100)
+        assert ("unequal_variance" in codes(fitted)) == warned
+
+
+def test_a_blend_below_zero_is_held_at_zero_and_flagged():
+    # Far out in x the premium is a straight line in the experience, which the poorest contract takes below 0.
+    known = {"collective_coefficients": [2, 0], "within_variance": 0.01, "between_covariance": [[0.01, 0], [0, 0.04]]}
+    fitted = fit("glm-credibility", {"id": [1, 1], "x": [0, 1], "w": [1, 1], "y": [7.4, 3.0]}, **COLUMNS, known=known)
+    near, far = fitted.quote([{"id": 1, "x": 1}, {"id": 1, "x": 5}])
+    assert (near["clipped"], far["clipped"], far["premium"]) == (False, True, 0)
+
+
 def test_a_total_over_exposure_is_the_weighted_mean():
     data = book()
     totals = fit(

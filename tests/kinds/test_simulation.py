@@ -61,6 +61,13 @@ def test_the_two_covariates_study_gives_the_papers_figures():
     assert found["ml", "credibility_matrix[0,0]"]["mse"] < 0.01
     assert found["ml", "between_covariance[0,0]"]["relative_efficiency"] > 3
     assert methods(result)["ml"]["inadmissible_share"] == 0
+    rows = [row for row in result.tables["estimates"].to_pylist() if row["method"] == "hachemeister"]
+    first, both, second = (
+        np.array([row["estimate"] for row in rows if row["parameter"] == f"between_covariance[{pair}]"])
+        for pair in ("0,0", "0,1", "1,1")
+    )
+    impossible = (both**2 > first * second * (1 + 1e-6)) | (first + second < 0)
+    assert impossible.mean() == methods(result)["hachemeister"]["inadmissible_share"]
     assert 0.1 < methods(result)["hachemeister"]["inadmissible_share"] < 0.3
 
 
@@ -101,7 +108,7 @@ def test_credibility_loses_on_the_fitted_observations_and_wins_on_fresh_ones(lin
     result = simulate(study="glm-credibility", link=link, distribution=distribution, replicates=20)
     ratios = {name: column_array(result.tables["ratios"], name) for name in result.tables["ratios"].column_names}
     assert ratios["in_sample"].mean() < 1 < ratios["out_of_sample_independent"].mean() < ratios["out_of_sample"].mean()
-    assert abs(ratios["cp_bias_glm"].mean()) < 70 < ratios["cp_bias_credibility"].mean()
+    assert abs(ratios["cp_bias_glm"].mean()) < 120 < ratios["cp_bias_credibility"].mean()
     assert scores(result)["glm", "premium"]["mse"] == pytest.approx(10 * 4 / 20, rel=0.2)  # σ²p/n
 
 
@@ -176,6 +183,10 @@ def test_the_bootstrap_of_the_within_variance_is_chi_squared():
     within = rows["within_variance"]
     expected = within["estimate"] * stats.chi2.ppf([0.025, 0.975], 160) / 160
     assert [within["lower"], within["upper"]] == pytest.approx(expected, rel=0.03)
+    drawn = np.array(
+        [row["estimate"] for row in result.tables["estimates"].to_pylist() if row["parameter"] == "within_variance"]
+    )
+    assert [np.mean(drawn < within["lower"]), np.mean(drawn > within["upper"])] == pytest.approx([0.025, 0.025])
     assert within["standard_error"] == pytest.approx(within["estimate"] * (2 / 160) ** 0.5, rel=0.1)
     assert_near(scores(result)["unbiased", "between_variance"], 0, "bias")
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from app.estimators.arrays import Mask, Matrix, Vector
+from app.estimators.arrays import Matrix, Vector
 from app.estimators.glm.links import LINKS, Link
 from app.estimators.glm.partial import structure as structures
 from app.estimators.glm.partial.blend import Blend, Portfolio, blend, within_range
@@ -13,6 +13,7 @@ from app.estimators.glm.partial.matrix import Draws
 from app.estimators.groups import Groups
 from app.kinds.design import read_design
 from app.kinds.experience import Experience, ExperienceRequest, read_experience
+from app.kinds.glm_credibility.notices import contract_notices, portfolio_notices
 from app.kinds.glm_credibility.schema import (
     MOST_COEFFICIENTS,
     GlmCredibilityDiagnostics,
@@ -24,13 +25,12 @@ from app.kinds.kind import Context
 from app.kinds.results import Result
 from app.kinds.structure import checked_coefficients, checked_covariance
 from app.limits import Limits
-from app.problems import InputError, Notice, TooLargeError, listed, quoted
+from app.problems import InputError, TooLargeError, quoted
 from app.tabular.building import build_column, build_table
 
 _DRAWS_A_COEFFICIENT = 10
 _KEPT_CELLS = 5_000_000  # in all credibility matrices together
 _LONGEST_KEPT = 100
-_IMBALANCE = 0.05
 
 
 def estimate(request: GlmCredibilityRequest, context: Context) -> Result[GlmCredibilityParameters]:
@@ -86,10 +86,9 @@ def estimate(request: GlmCredibilityRequest, context: Context) -> Result[GlmCred
         converged=found.converged, iterations=found.iterations, rows_used=len(values), balance=balance
     )
     notices = [*experience.notices, *read.notices, *found.notices]
-    notices += _remarks(labels.names, blended, contracts.sum(clipped.astype(float)) > 0)
-    if link.name != "identity" and abs(balance - 1) > _IMBALANCE:
-        message = f"The premiums add up to {balance:.1%} of what was observed, since the blend does not keep the total."
-        notices.append(Notice("off_balance", f"{message} Rescale them, or use a `glm` with `random`."))
+    notices += contract_notices(labels.names, blended, contracts.sum(clipped.astype(float)) > 0)
+    if link.name != "identity":
+        notices += portfolio_notices(portfolio, premiums, balance)
     state = {"layout": read.layout.to_state(), "collective": (to_centred @ structure.collective).tolist()}
     return Result(parameters, diagnostics, notices, tables, state)
 
@@ -163,26 +162,3 @@ def _matrix_column(blended: Blend, count: int) -> pa.Array:
     return pa.concat_arrays([build_column(stack) for _, stack in blended.matrices]).take(
         pa.array(places, mask=places < 0)
     )
-
-
-def _remarks(names: pa.Array, blended: Blend, clipped: Mask) -> list[Notice]:
-    undetermined = np.isnan(blended.own_coefficients).any(axis=1) & ~blended.unattained
-    remarks = (
-        ("not_identified", undetermined, "have too few different rows for coefficients of their own, but get premiums"),
-        (
-            "no_own_estimate",
-            blended.unattained,
-            "have no finite coefficients of their own, as without claims, but get premiums",
-        ),
-        ("outlying_experience", blended.outlying, "lie far beyond every simulated contract, so check their premiums"),
-        (
-            "premium_clipped",
-            clipped,
-            "have a blend outside the link's range, which is held at its edge and is no price",
-        ),
-    )
-    return [
-        Notice(code, f"These contracts {what}: {listed(names.filter(which).to_pylist(), 10)}.")
-        for code, which, what in remarks
-        if which.any()
-    ]
