@@ -209,6 +209,7 @@ def test_fields_that_do_not_go_together_are_refused(fields):
     [
         (cells([[*row, 0, 0, 0][:4] for row in ROWS]), "zeros_in_the_future"),
         (cells([[90, 50, 20], [80, 40], [70]]), "mostly_falling"),
+        (cells([[-9, 5, 6], [10, 12], [4]]), "negative_amounts"),
         (cells()[1:], "late_start"),
         (cells([[1, 2, 3, 4], [1, 2], [2, 3], [1]]), "behind_the_diagonal"),
         (cells([[0, 2, 3], [0, 3], [0]]), "factor_undefined"),

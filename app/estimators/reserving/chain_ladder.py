@@ -45,7 +45,9 @@ def estimate_pattern(triangles: Triangles, average: Average = "volume", periods:
     factors, squares, counts, precision = (_volume if average == "volume" else _simple)(before, after)
     in_triangle = np.arange(used.shape[2]) < triangles.oldest_age[:, None]
     variances = _fill_variances(np.where(counts > 1, squares / np.maximum(counts - 1, 1), np.nan))
-    variances[~in_triangle] = 0.0
+    is_still = (used.sum(axis=1) > 1) & (before == after).all(axis=1)
+    is_empty = ~before.any(axis=1) & ~after.any(axis=1)
+    variances[~in_triangle | ((is_still | is_empty) & np.isnan(variances))] = 0.0
     undefined = (precision == 0) & in_triangle & (after.any(axis=1) | ~used.any(axis=1))
 
     def with_tail(values: np.ndarray, tail: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from app.estimators.reserving.lag_curves import LagCurve
 from app.estimators.reserving.timeline import Timeline
 
 _NUDGE = 1e-6
+_CHUNK = 16_384  # spans whose intermediate arrays stay in the processor's cache
 _VAGUE = 1.0  # a standard error of the logarithm of a class's scale, past which the classes are drawn together
 _HOPELESS = 2.0  # the same for the whole book, past which nothing can be said
 
@@ -28,16 +29,19 @@ class Spans:
     last: Codes | None  # None for no end
     weights: Vector
 
-    def merged(self, count: int) -> "Spans":
-        """Return the same factors with each distinct span once."""
+    def merged(self, count: int) -> list["Spans"]:
+        """Return the same factors with each distinct span once, in chunks and in the order of the classes."""
         groups = Groups(self.classes, count)
         for ends in (self.first, self.last):
             if ends is not None:
                 groups = groups.split_by(Groups(ends, int(ends.max()) + 1))[0]
         member = np.empty(groups.count, np.intp)
         member[groups.codes] = np.arange(len(self.classes))
-        last = None if self.last is None else self.last[member]
-        return Spans(self.classes[member], self.first[member], last, groups.sum(self.weights))
+        cuts = range(_CHUNK, groups.count, _CHUNK)
+        return [
+            Spans(self.classes[rows], self.first[rows], None if self.last is None else self.last[rows], weights)
+            for rows, weights in zip(np.split(member, cuts), np.split(groups.sum(self.weights), cuts), strict=True)
+        ]
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,7 @@ def fit_lag(curve: type[LagCurve], design: Design, spans: list[Spans], timeline:
     used = np.bincount(np.concatenate([part.classes for part in spans]), minlength=design.rows) > 0
     own_design, kept = identified(design, np.flatnonzero(used))
     ranks = np.cumsum(used) - 1
-    parts = [replace(part, classes=ranks[part.classes]).merged(own_design.rows) for part in spans]
+    parts = [chunk for part in spans for chunk in replace(part, classes=ranks[part.classes]).merged(own_design.rows)]
     likelihood = _Likelihood(curve, own_design, parts, timeline)
     start = np.zeros(likelihood.size)
     start[0] = np.log((spans[0].first.mean() + 0.1) * timeline.step)
@@ -82,7 +86,7 @@ def fit_lag(curve: type[LagCurve], design: Design, spans: list[Spans], timeline:
         design.times(estimates.values[:-1]),
         estimates,
         fitted.log_likelihood,
-        likelihood.overall_error(fitted) <= _HOPELESS,
+        likelihood.overall_error(fitted, ranks[spans[0].classes]) <= _HOPELESS,
         fitted.is_shrunk,
         fitted.on_boundary,
     )
@@ -145,10 +149,10 @@ class _Likelihood:
         variances = self.design.quadratic_forms(fitted.covariance[:width, :width])
         return np.inf if fitted.is_flat else float(np.sqrt(variances.max()))
 
-    def overall_error(self, fitted: _Maximum) -> float:
-        ended, width = self.parts[0], self.design.width
-        typical = self.design.transposed_times(np.bincount(ended.classes, ended.weights, self.design.rows))
-        variance = typical @ fitted.covariance[:width, :width] @ typical / ended.weights.sum() ** 2
+    def overall_error(self, fitted: _Maximum, classes: Codes) -> float:
+        """Return the standard error of the mean η of some claims."""
+        typical = self.design.transposed_times(np.bincount(classes, minlength=self.design.rows) / len(classes))
+        variance = typical @ fitted.covariance[: len(typical), : len(typical)] @ typical
         return np.inf if fitted.is_flat else float(np.sqrt(variance))
 
     def _derivatives(self, point: Vector) -> tuple[float, Vector, Matrix]:
@@ -179,8 +183,9 @@ class _Likelihood:
                 odds = (1 - share) / share
                 terms = [terms[0] + np.log(share), terms[1] + odds * rise[1], terms[2] + odds * rise[2]]
             total += float(part.weights @ terms[0])
+            low, high = part.classes[0], part.classes[-1] + 1
             for row in range(1 if curve.bounds is None else 2):
-                scores[row] += np.bincount(part.classes, part.weights * terms[row + 1], len(log_scales))
+                scores[row, low:high] += np.bincount(part.classes - low, part.weights * terms[row + 1])
         return total, scores[0], scores[1]
 
     @cached_property

@@ -55,6 +55,11 @@ def _about_the_cells(request: TriangleRequest, sheet: Sheet, projection: Project
         "Every cell after the latest origin's first period is 0, and was read as an amount. If those cells are "
         "not known yet, the reserve is wrong: leave them empty.",
     )
+    yield (
+        (triangles.amounts < 0).any(axis=both),
+        "negative_amounts",
+        "Some cumulative amounts are negative. Where they nearly cancel the others, a factor can be wild.",
+    )
     if request.cumulative:
         yield (
             (changes < 0).sum(axis=both) > 0.5 * triangles.links.sum(axis=both),
