@@ -75,7 +75,7 @@ def test_a_quote_is_made_up_of_its_parts(method, trend):
     weight = quote["credibility"]
     assert quote["premium"] == pytest.approx(weight * quote["own"] + (1 - weight) * quote["collective"])
     assert (new["premium"], new["credibility"], new["known_entity"]) == (quote["collective"], 0, False)
-    assert math.isnan(new["own"])
+    assert new["own"] is None
     assert new["standard_error"] > quote["standard_error"]
     collective = np.array(fitted.result.parameters.collective_coefficients)
     blend = collective + np.array(row["credibility_matrix"]) @ (row["own_coefficients"] - collective)
@@ -139,7 +139,7 @@ def test_an_entity_with_one_row_has_a_premium_and_no_line_of_its_own():
     assert fitted.summary()["tables"]["entities"]["items"][-1]["own_coefficients"] is None
     (quote,) = fitted.quote([{"state": "short", "quarter": 1}])
     assert quote["collective"] < quote["premium"] < STATES["severity"][0]
-    assert math.isnan(quote["credibility"])
+    assert quote["credibility"] is None
 
 
 def test_one_row_is_enough_when_the_structure_is_known():
@@ -178,6 +178,7 @@ def test_rows_of_no_weight_change_nothing():
         ({"quarter": [2000 + number for number in STATES["quarter"]]}, {"covariance": "diagonal"}, "distant_origin"),
         ({}, {"intercept": "own", "method": "ml"}, "biased_estimate"),
         ({}, {"method": "gee"}, "few_entities"),
+        ({}, {"errors": {"structure": "ar"}, "known": {"error_correlations": [0.9]}}, "persistent_errors"),
     ],
 )
 def test_cautions(columns, fields, code):
@@ -239,3 +240,5 @@ def test_the_finding_gives_the_trend_in_words():
     fitted = states()
     assert 'rises by 27.75 for each unit of "quarter"' in KIND.finding(fitted.request, fitted.result)
     assert "standard deviation of 23.52" in KIND.finding(fitted.request, fitted.result)
+    fitted = states({"severity": [-1000 * severity for severity in STATES["severity"]]})
+    assert "falls by 27,750 for" in KIND.finding(fitted.request, fitted.result)

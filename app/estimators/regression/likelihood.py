@@ -12,7 +12,8 @@ from app.estimators.regression.space import Space, impossible_covariance
 from app.estimators.regression.stacks import spectrum
 
 _SMALL = 300  # entities: with fewer, the likelihood often has several maxima
-_SHORT = 3000  # rows: the same for the correlation of the errors
+_SHORT = 1000  # rows: the same for the correlation of the errors
+_EXTREME = 0.95  # of a bound
 _BETTER = 1e-7  # of the deviance
 _MOST_EVALUATIONS = 2000  # after which no other start is tried
 
@@ -97,8 +98,10 @@ def _other_starts(space: Space, first: Solution, correlation: Correlation) -> It
     problem = space.problem
     is_exact = problem.perfect and first.converged and first.marginal.within < 2 * problem.rough_within
     is_settled = space.is_fixed or is_exact or (_is_decisive(first) and not space.is_oblique)
-    free = np.flatnonzero(correlation.free)[:3] if problem.rows <= _SHORT and correlation.free.any() else ()
-    if is_settled and not len(free):
+    free: list[int] = []
+    if correlation.free.any() and (problem.rows <= _SHORT or _is_extreme(first.correlation, correlation)):
+        free = np.flatnonzero(correlation.free)[:3].tolist()
+    if is_settled and not free:
         return
     found, noise = _between(space, first), np.diag(space.noise(np.eye(problem.size)))
     if not is_settled and problem.count > _SMALL and first.feasible and not space.is_oblique:
@@ -108,8 +111,13 @@ def _other_starts(space: Space, first: Solution, correlation: Correlation) -> It
     for index in free:
         for bound in (correlation.lower, correlation.upper):
             values = correlation.values.copy()
-            values[index] = 0.9 * bound[index]
+            values[index] = bound[index] * (0.5 if first.correlation[index] / bound[index] > _EXTREME else 0.9)
             yield values, [found + noise] if is_settled else [1e-3 * noise, found + noise, 100 * (found + noise)]
+
+
+def _is_extreme(values: Vector, correlation: Correlation) -> bool:
+    """Errors that hardly fade can stand in for the entities' levels, which makes a ridge in data of any size."""
+    return bool(((values < _EXTREME * correlation.lower) | (values > _EXTREME * correlation.upper)).any())
 
 
 def _is_decisive(solution: Solution) -> bool:

@@ -189,7 +189,7 @@ def _flag_uneven_designs(problem: Problem, structure: Structure) -> tuple[Notice
     if understated < _UNEVEN:
         return ()
     message = (
-        "`barycentric` assumes that all entities' rows are centred alike, and these are not: their own coefficients are "
+        "`barycentric` assumes that all entities' rows are centred alike, and these are not: their coefficients are "
         f"{understated:,.1f} times as noisy as it allows for, so they get too much credibility. Use `reml`."
     )
     return (Notice("biased_estimate", message),)

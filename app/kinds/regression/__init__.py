@@ -1,5 +1,6 @@
 """Regression credibility: a trend line for each entity, blended with the portfolio's."""
 
+from decimal import Decimal
 from typing import Any
 
 from app.examples import example_columns
@@ -50,13 +51,18 @@ def finding(request: RegressionRequest, result: Result[RegressionParameters]) ->
         return f"Each of the {count:,} entities has a level of its own, blended with the portfolio's."
     name, slope = quoted(request.terms[0]), parameters.collective_coefficients[1]
     rate = (parameters.growth_rates or {}).get(request.terms[0])
-    change = f"{abs(slope):,.4g}" if rate is None else f"{abs(rate):.2%}"
+    change = _plain(abs(slope)) if rate is None else f"{abs(rate):.2%}"
     step = "period" if result.state["terms"][0]["axis"] else "unit"
     opening = f"The collective premium {'falls' if slope < 0 else 'rises'} by {change} for each {step} of {name}."
     if (spread := parameters.between_covariance[1][1] ** 0.5) == 0:
         return f"{opening} The entities' slopes differ no more than chance explains, so all {count:,} get that one."
-    deviation = f"{spread:,.4g}" if rate is None else f"{100 * spread:.2f} percentage points"
+    deviation = _plain(spread) if rate is None else f"{100 * spread:.2f} percentage points"
     return f"{opening} The {count:,} entities' true slopes vary around that with a standard deviation of {deviation}."
+
+
+def _plain(amount: float) -> str:
+    """Return four significant digits, without an exponent."""
+    return f"{Decimal(f'{amount:.4g}'):,f}"
 
 
 def is_slow(request: RegressionRequest) -> bool:

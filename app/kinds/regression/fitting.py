@@ -24,6 +24,7 @@ from app.problems import Notice, TooLargeError, quoted
 from app.tabular.building import build_column, build_table
 
 _PLOTTED_ENTITIES, _PLOTTED_ROWS = 12, 2000
+_PERSISTENT = 0.8  # a correlation
 _FEW_FOR_A_SANDWICH = 20  # entities
 
 
@@ -170,6 +171,12 @@ def _cautions(
             "biased_estimate",
             f"`{request.method}` does not allow for the {problem.count:,} own intercepts, so the within variance is "
             f"about {problem.count / problem.rows:.0%} too low and slopes get too much credibility. Use `reml`.",
+        )
+    if request.errors.structure == "ar" and fitted.correlations[0] > _PERSISTENT:
+        yield Notice(
+            "persistent_errors",
+            f"Errors in neighbouring periods have a correlation of {fitted.correlations[0]:.2f}. Premiums are on the "
+            "long-run line, so an entity's next periods will stay nearer to its latest values than its premium does.",
         )
     if request.method == "gee" and problem.count < _FEW_FOR_A_SANDWICH:
         message = f"With only {problem.count} entities, the parameters' sandwich standard errors tend to be too small."
