@@ -90,3 +90,8 @@ def listed(names: Iterable[object], most: int = 30) -> str:
     shown = ", ".join(quoted(name) for name in islice(remaining, most))
     more = sum(1 for _ in remaining)
     return f"{shown} and {more:,} more" if more else shown
+
+
+def figure(value: float, digits: int = 6) -> str:
+    """Return a number for a sentence: about `digits` significant digits, and all those before the point."""
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:,.{digits}g}"

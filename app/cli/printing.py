@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from app.kinds.kind import Fit
+from app.problems import figure
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # A label must not be able to steer the terminal.
 
@@ -58,7 +59,7 @@ def _named(figures: dict[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
 
 def _shown(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.6g}"
+        return figure(value)
     if isinstance(value, list):
         return f"[{'  '.join(map(_shown, value))}]"
     if isinstance(value, dict):
