@@ -3,9 +3,13 @@
 import asyncio
 import contextlib
 import gc
+import multiprocessing
+import os
 import signal
 import threading
 from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.process import BaseProcess
 from typing import Any
 
 from fastapi import FastAPI
@@ -49,6 +53,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         openapi_tags=openapi.TAGS,
         swagger_ui_parameters=openapi.SWAGGER_UI,
         redoc_url=None,
+        redirect_slashes=False,  # Behind a proxy, the redirect would lead from https to http.
         separate_input_output_schemas=False,
         lifespan=_lifespan,
     )
@@ -63,9 +68,12 @@ def create_app(settings: Settings | None = None) -> FastAPI:
 @contextlib.asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     service: Service = app.state.service
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(16))  # Its threads mostly wait for the database.
     if threading.current_thread() is threading.main_thread():
         for stop in (signal.SIGINT, signal.SIGTERM):
             _tell_service_of(stop, service)
+    if parent := multiprocessing.parent_process():
+        threading.Thread(target=_stop_with, args=(parent,), daemon=True).start()
     if service.worker:
         service.worker.start()
     gc.freeze()  # Otherwise a full collection walks every module and schema, and stalls a quote for 100 ms.
@@ -80,7 +88,13 @@ def _tell_service_of(stop: signal.Signals, service: Service) -> None:
     if callable(uvicorns := signal.getsignal(stop)):
 
         def handle(*arguments: Any) -> None:
-            service.begin_stopping()
+            service.begin_stopping(at_once=stop == signal.SIGINT)  # Whoever presses Ctrl-C is waiting.
             uvicorns(*arguments)
 
         signal.signal(stop, handle)
+
+
+def _stop_with(supervisor: BaseProcess) -> None:
+    """Otherwise the processes of a killed server would keep its port."""
+    supervisor.join()
+    os.kill(os.getpid(), signal.SIGTERM)

@@ -16,7 +16,7 @@ from starlette.requests import ClientDisconnect, Request
 from app.api.gate import HEADERS
 from app.limits import MIB, Limits
 from app.problems import InputError, TooLargeError
-from app.tabular.json_text import check_json_depth
+from app.tabular.json_text import check_json_size
 
 _MOST_PARTS = 50
 
@@ -34,7 +34,7 @@ async def _receive(request: Request, keep: Callable[[bytes], object], limit: int
     raise TooLargeError("The request's size in bytes", limit, setting)
 
 
-async def read_json(request: Request, limits: Limits) -> Any:
+async def read_json(request: Request, limits: Limits, rows_setting: str = "max_rows") -> Any:
     """Return the body as JSON whatever its content type says, or None if there is none.
 
     NaN and Infinity are let through, so that the error can name the column and row in which they stand.
@@ -45,7 +45,7 @@ async def read_json(request: Request, limits: Limits) -> Any:
     content = b"".join(chunks).removeprefix(b"\xef\xbb\xbf")
     if not content:
         return None
-    check_json_depth(content, limits)
+    check_json_size(content, limits, rows_setting)
     try:
         return from_json(content, cache_strings="keys")
     except ValueError as error:

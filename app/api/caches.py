@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from app.store.database import LEASE_SECONDS
@@ -22,13 +23,17 @@ class Leases:
 
     def __init__(self) -> None:
         self._held: dict[Hashable, tuple[float, asyncio.Future[Any]]] = {}
+        self._threads = ThreadPoolExecutor(4)  # Their own, so that a quote never queues behind a slow write.
 
     async def get(self, key: Hashable, load: Callable[[], T]) -> T:
         held, now = self._held.get(key), time.monotonic()
         if held is None or now >= held[0]:
             if len(self._held) >= _MOST_LEASES:
                 self._held.clear()
-            held = self._held[key] = (now + LEASE_SECONDS, asyncio.get_running_loop().run_in_executor(None, load))
+            held = self._held[key] = (
+                now + LEASE_SECONDS,
+                asyncio.get_running_loop().run_in_executor(self._threads, load),
+            )
         try:
             fact: T = await _outcome(held[1])
         except Exception:

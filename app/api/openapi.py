@@ -10,8 +10,7 @@ INTRODUCTION = """
 Credibility pricing and reserving.
 
 1. **Upload** a table under *Data*. Or skip this: the example of every fit carries its own data.
-2. **Fit** a model under *Experience rating*, *Tariffs* or *Reserving*. For an upload, replace `data` by
-   `"dataset": "latest"` or its id, and name its columns.
+2. **Fit** a model under *Experience rating*, *Tariffs* or *Reserving*. Each says what to send for an upload.
 3. **Quote**, download tables or open the report under *Results*. The [home page](/) links to recent reports.
 4. **Publish** the fit under *Models*, for rating engines to call by name.
 

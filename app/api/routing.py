@@ -1,16 +1,19 @@
 """Routers whose routes admit the caller before they read the body."""
 
+import re
 from collections.abc import Callable, Coroutine
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from fastapi.routing import APIRoute
+from pydantic import AwareDatetime, BeforeValidator
 from starlette.datastructures import Headers
 
 from app.api.access import Caller
 from app.api.bodies import read_json
 from app.api.gate import CALLER, HEADERS
 from app.api.schemas import PROBLEMS
+from app.problems import InputError, listed, quoted
 from app.store.keys import Role
 from app.store.models import NAME_PATTERN
 from app.store.rows import LATEST
@@ -46,6 +49,20 @@ class _ParsedRequest(Request):
         return self._parsed
 
 
+def _query_names(route: APIRoute) -> list[str]:
+    fields = route.dependant.query_params
+    return [name for field in fields for name in getattr(field.field_info.annotation, "model_fields", [field.alias])]
+
+
+def _refuse_others(request: Request, parameters: list[str]) -> None:
+    """A misspelt or misplaced parameter would otherwise get a plausible answer to another question."""
+    for name in request.query_params:
+        if name not in parameters:
+            known = f"Its parameters are {listed(parameters)}." if parameters else "It has none."
+            detail = f"This route has no query parameter {quoted(name)}. {known}"
+            raise InputError(detail, code="invalid_request", field=name[:80])
+
+
 def guarded_router(role: Role, *, direct: bool = False, **options: Any) -> APIRouter:
     """Return a router for callers with at least `role`.
 
@@ -55,10 +72,13 @@ def guarded_router(role: Role, *, direct: bool = False, **options: Any) -> APIRo
     class GuardedRoute(APIRoute):
         def get_route_handler(self) -> Handler:
             handle: Handler = self.endpoint if direct else super().get_route_handler()
+            parameters = None if direct else _query_names(self)
 
             async def guard(request: Request) -> Response:
                 caller = await identify(request)
                 caller.require(role)
+                if parameters is not None:
+                    _refuse_others(request, parameters)
                 if self.body_field:
                     request = _ParsedRequest(request, await read_json(request, caller.service.limits))
                 return await handle(request)
@@ -75,6 +95,11 @@ def example(value: Any) -> Any:
     return {"example": {"summary": value if isinstance(value, str) else "Example", "value": value}}
 
 
+# The + of an offset arrives as a space where a client has not escaped it.
+Moment = Annotated[
+    AwareDatetime,
+    BeforeValidator(lambda v: re.sub(r"(?<=:\d\d)(\.\d+)? (?=\d\d:?\d\d$)", r"\1+", v) if isinstance(v, str) else v),
+]
 Admitted = Annotated[Caller, Depends(_admitted)]
 FitId = Annotated[
     str, Path(description="A fit's id, or `latest` for the newest that succeeded.", openapi_examples=example(LATEST))

@@ -37,18 +37,12 @@ class Problem(Reply):
 
 _PROBLEM = {"application/problem+json": {"schema": {"$ref": "#/components/schemas/Problem"}}}
 PROBLEMS: dict[int | str, dict[str, Any]] = {
-    status: {"description": description, "content": _PROBLEM}
-    for status, description in {
-        401: "The API key is missing or unknown.",
-        403: "The key's role, or the request's Host or Origin, is not allowed.",
-        404: "There is no such thing in this workspace.",
-        409: "The present state does not allow this.",
-        412: "The model has changed since it was read.",
-        413: "Past a size limit.",
-        422: "The request is wrong, or the data cannot be fitted.",
-        429: "Too many requests or queued fits. See `Retry-After`.",
-        503: "The database is away. See `Retry-After`.",
-    }.items()
+    422: {"description": "The request is wrong, or the data cannot be fitted.", "content": _PROBLEM},
+    "4XX": {
+        "description": "Not allowed (401, 403), not found (404), not now (409, 412) or past a limit (413, 429).",
+        "content": _PROBLEM,
+    },
+    503: {"description": "The database is away. See `Retry-After`.", "content": _PROBLEM},
 }
 
 

@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Concatenate, ParamSpec, TypeVar
 
 import pyarrow as pa
 import sqlalchemy as sa
@@ -12,9 +12,11 @@ import sqlalchemy as sa
 from app.api.caches import Leases, SizedCache
 from app.jobs.packing import load_fit, stored_context
 from app.jobs.queues import open_queue
-from app.jobs.worker import Worker
+from app.jobs.submission import Submission, submit
+from app.jobs.worker import SMALL_FIT_ROWS, Worker
 from app.kinds.kind import Fit
 from app.kinds.quoting import Quoter
+from app.kinds.registry import get_kind
 from app.problems import ProblemError, listed, quoted
 from app.settings import Settings
 from app.store import fits
@@ -37,6 +39,7 @@ class Service:
         self.leases, self._cache = Leases(), SizedCache(settings.cache_bytes)
         # Reading a file or writing a workbook takes many times its size in memory, so few run at once.
         self._heavy_work = asyncio.Semaphore(2)
+        self._submitting = asyncio.Semaphore(2)  # They queue for a lock anyway, and must not use up the connections.
         self._stop_waiting_at = math.inf
 
     def read(self, query: Callable[Concatenate[sa.Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -50,6 +53,15 @@ class Service:
     async def heavy(self, work: Callable[[], T]) -> T:
         async with self._heavy_work:
             return await asyncio.to_thread(work)
+
+    async def submit(self, submission: Submission) -> Record:
+        """Store and queue a fit, and start it at once if it is small."""
+        async with self._submitting:
+            accepted = await asyncio.to_thread(submit, self.database, self.queue, self.settings, submission)
+        is_small = accepted.rows is not None and accepted.rows <= SMALL_FIT_ROWS
+        if self.worker and is_small and not get_kind(submission.kind).is_slow(submission.request):
+            self.worker.run_at_once(accepted.fit["id"])
+        return accepted.fit
 
     async def finished_id(self, workspace: str, fit_id: str) -> str:
         """Return the id of a fit that has a result and is this workspace's. The caches are reached only through it."""
@@ -102,11 +114,11 @@ class Service:
                 await asyncio.sleep(0.25)  # The fit is safely stored, so its last known state is a true reply.
         return fit
 
-    def begin_stopping(self, *_: Any) -> None:
-        grace = self.settings.drain_seconds if self.worker else 0
+    def begin_stopping(self, *, at_once: bool) -> None:
+        grace = self.settings.drain_seconds if self.worker and not at_once else 0
         self._stop_waiting_at = min(self._stop_waiting_at, time.monotonic() + grace)
         if self.worker:
-            self.worker.drain()
+            self.worker.drain(at_once=at_once)
 
     def close(self) -> None:
         if self.worker:

@@ -4,7 +4,7 @@ import contextlib
 import os
 import signal
 import sys
-import threading
+import time
 from collections.abc import Iterator
 from datetime import timedelta
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -77,9 +77,9 @@ def serve(
 def worker() -> None:
     """Run queued fits until stopped. Any number of workers can share a PostgreSQL database."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    stop = threading.Event()
+    signals: list[int] = []
     for each in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(each, lambda *_: stop.set())
+        signal.signal(each, lambda number, _: signals.append(number))
     from app.jobs.queues import open_queue
     from app.jobs.worker import Worker
     from app.logs import configure_logs, log
@@ -91,8 +91,9 @@ def worker() -> None:
         running = Worker(database, open_queue(database), settings)
         running.start()
         log("info", "worker_started", slots=settings.job_slots, version=__version__)
-        while not stop.wait(1):
-            pass
+        while not signals:
+            time.sleep(0.1)
+        running.drain(at_once=signal.SIGINT in signals)
         running.stop()
 
 

@@ -90,9 +90,11 @@ def _read_spec(spec: str) -> dict[str, Any]:
 
 def _with_file(kind: str, fields: dict[str, Any], file: Path | None) -> dict[str, Any]:
     """Put the file where the kind takes its main table, in place of any that the spec names."""
-    if file is None:
-        return fields
     table, known = {"data": str(file), "dataset": None}, get_kind(kind).request.model_fields
+    if file is None:
+        if "data" in known and "data" not in fields:
+            raise InputError(f"Name the file to fit: credence fit {kind} FILE --spec SPEC.")
+        return fields
     if "data" in known:
         return fields | table
     if "claims" in known and isinstance(fields.get("claims", {}), dict):

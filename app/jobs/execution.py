@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from datetime import timedelta
 
 import sqlalchemy as sa
 
@@ -16,6 +16,7 @@ from app.settings import Settings
 from app.store import claims, datasets, fits
 from app.store.claims import Claim
 from app.store.database import Database, UnavailableError
+from app.store.rows import Record
 
 _PATIENCE_SECONDS = 120
 
@@ -23,12 +24,13 @@ _PATIENCE_SECONDS = 120
 def execute(database: Database, settings: Settings, claim: Claim, progress: Callable[[float], None]) -> None:
     """Run a fit to `succeeded` or `failed`. If the database stays away, raise `UnavailableError` and store nothing."""
     try:
-        fit, by = _estimate(database, settings, claim, progress)
-        _persist(database, lambda connection: _store(connection, claim, fit, by))
+        fit, record = _estimate(database, settings, claim, progress)
+        _persist(database, lambda connection: _store(connection, claim, fit, record))
     except UnavailableError:
         raise
     except Exception as error:
         problem = _as_problem(error, settings, claim).as_dict()
+        log("info", "fit_failed", fit=claim.fit_id, code=problem["code"])
         _persist(database, lambda connection: claims.fail(connection, claim, problem))
 
 
@@ -42,7 +44,7 @@ def out_of_memory(settings: Settings) -> ProblemError:
 
 def _estimate(
     database: Database, settings: Settings, claim: Claim, progress: Callable[[float], None]
-) -> tuple[Fit, str]:
+) -> tuple[Fit, Record]:
     with database.read() as connection:
         record = fits.get(connection, claim.workspace, claim.fit_id)
         request = unpack_request(record)
@@ -53,16 +55,18 @@ def _estimate(
     fit = get_kind(record["kind"]).run(request, context)
     # What was inferred about a file belongs with every number that comes from it.
     inferred = [Notice(**notice) for table in tables for notice in table["warnings"]]
-    return replace(fit, result=replace(fit.result, warnings=[*inferred, *fit.result.warnings])), record["created_by"]
+    return fit.warned(inferred), record
 
 
-def _store(connection: sa.Connection, claim: Claim, fit: Fit, by: str) -> None:
+def _store(connection: sa.Connection, claim: Claim, fit: Fit, record: Record) -> None:
     if not claims.succeed(connection, claim, *pack_result(fit)):
         return
     for companion in fit.result.companions:
-        fits.add(connection, claim.workspace, new_fit(companion.id, companion.kind, companion.request, by))
+        added = new_fit(companion.id, companion.kind, companion.request, record["created_by"])
+        # Dated just before its parent, so that `latest` is the fit that was asked for.
+        fits.add(connection, claim.workspace, added, record["created_at"] - timedelta(microseconds=1))
         if taken := claims.take(connection, companion.id, claim.token):
-            _store(connection, taken, Fit(get_kind(companion.kind), companion.request, companion.result), by)
+            _store(connection, taken, Fit(get_kind(companion.kind), companion.request, companion.result), record)
 
 
 def _persist(database: Database, write: Callable[[sa.Connection], object]) -> None:

@@ -29,7 +29,7 @@ class Runner:
         self._database, self._queue, self._settings = database, queue, settings
         self._pool = ProcessPool(settings)
         self._tokens: set[str] = set()
-        self._give_up_at = math.inf
+        self._give_up_at = self._listening_since = math.inf
         self.draining = threading.Event()
 
     def run(self, fit_id: str) -> None:
@@ -48,17 +48,25 @@ class Runner:
 
     def recover(self) -> None:
         """Queue again the fits whose workers have died."""
-        with self._database.read() as connection:
-            running = claims.running(connection)
+        asked = time.monotonic()
+        try:
+            with self._database.read() as connection:
+                running = claims.running(connection)
+        except UnavailableError:
+            self._listening_since = math.inf
+            raise
+        # Silence counts only while the database could have heard a heartbeat, which it cannot if it is away or hangs.
+        answered = time.monotonic()
+        self._listening_since = answered if answered - asked > 2 else min(self._listening_since, answered)
         for claim, silence in running:
-            silent = silence.total_seconds() > self._settings.stalled_seconds
+            silent = min(silence.total_seconds(), answered - self._listening_since) > self._settings.stalled_seconds
             if claim.token not in self._tokens and (silent or _has_died_here(claim.token)):
                 log("warning", "fit_recovered", fit=claim.fit_id, attempt=claim.attempt)
                 self._retry(claim, counted=True)
 
-    def drain(self) -> None:
-        """Give running fits the time that the settings allow, then hand them back to the queue."""
-        self._give_up_at = min(self._give_up_at, time.monotonic() + self._settings.drain_seconds)
+    def drain(self, seconds: float) -> None:
+        """Give running fits this long, then hand them back to the queue."""
+        self._give_up_at = min(self._give_up_at, time.monotonic() + seconds)
         self.draining.set()
 
     def close(self) -> None:

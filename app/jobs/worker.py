@@ -21,6 +21,7 @@ class Worker:
             threading.Thread(target=queue.consume, args=(self._runner.run, settings.job_slots, stop)),
             threading.Thread(target=repeat, args=(self._runner.recover, 2, stop)),
         ]
+        self._drain_seconds = settings.drain_seconds
         self._express = ThreadPoolExecutor(2)
 
     def start(self) -> None:
@@ -38,13 +39,13 @@ class Worker:
 
         self._express.submit(run)
 
-    def drain(self) -> None:
-        """Take no more fits."""
-        self._runner.drain()
+    def drain(self, *, at_once: bool = False) -> None:
+        """Take no more fits. Running ones go back to the queue after the time that the settings allow, or at once."""
+        self._runner.drain(0 if at_once else self._drain_seconds)
 
     def stop(self) -> None:
         """Take no more fits, and wait until the running ones have ended or been handed back."""
-        self._runner.drain()
+        self.drain()
         self._express.shutdown(cancel_futures=True)
         for thread in self._threads:
             thread.join()

@@ -1,7 +1,7 @@
 """What a kind of fit declares. From this it gets its route, schema, job, storage, exports, command and report."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
@@ -14,7 +14,7 @@ from app.kinds.quoting import Quoter, quote_json
 from app.kinds.requests import FitRequest, Source
 from app.kinds.results import Diagnostics, Reply, Result
 from app.limits import Limits
-from app.problems import InputError
+from app.problems import InputError, Notice
 from app.tabular.reading import read_inline
 from app.tabular.table import Table
 
@@ -37,6 +37,7 @@ class Context:
     progress: Callable[[float], None] = lambda share: None  # from 0 to 1; cheap to call often
     limits: Limits = field(default_factory=Limits)
     processes: int = 1  # how many processes the fit may use
+    warn: Callable[[Notice], None] = lambda notice: None  # `Kind.run` adds these to the result
 
     def table(self, source: Source) -> Table:
         """Return a source's rows, after its `where`. There is at least one."""
@@ -46,7 +47,7 @@ class Context:
             table = self.load_dataset(str(source.dataset))
         if not len(table):
             raise InputError("The table has no rows. Send at least one row of data.", code="empty_table")
-        return table.where(source.where or {})
+        return table.where(source.where or {}, self.warn)
 
 
 @dataclass(frozen=True)
@@ -81,12 +82,19 @@ class Kind(Generic[RequestT, ParametersT]):
     # True where a small table does not make the fit quick, so that it always runs where it can be stopped.
     is_slow: Callable[[RequestT], bool] = lambda request: False
 
+    def require_quoter(self) -> Callable[[RequestT, Result[ParametersT]], Quoter]:
+        if self.quoter is None:
+            cure = "Use its `best_fit`." if "best_fit" in self.parameters.model_fields else "Read its tables instead."
+            raise InputError(f"A {self.name} fit has no quotes, so it cannot be a model. {cure}", code="no_quotes")
+        return self.quoter
+
     def run(self, request: RequestT, context: Context) -> "Fit":
         """Estimate, and refuse a result in which a number that must exist is not finite."""
         started = time.perf_counter()
+        notices: list[Notice] = []
         try:
             with np.errstate(all="ignore"):
-                result = self.estimate(request, context)
+                result = self.estimate(request, replace(context, warn=notices.append))
         except (OverflowError, np.linalg.LinAlgError) as error:
             raise _not_finite("the estimate") from error
         diagnostics = result.diagnostics.model_copy(update={"seconds": time.perf_counter() - started})
@@ -94,7 +102,7 @@ class Kind(Generic[RequestT, ParametersT]):
             if name in result.tables:
                 _require_values(name, result.tables[name], row)
         result = replace(result, parameters=_finite(result.parameters), diagnostics=_finite(diagnostics))
-        return Fit(self, request, result)
+        return Fit(self, request, result).warned(list(dict.fromkeys(notices)))
 
 
 @dataclass(frozen=True)
@@ -109,10 +117,12 @@ class Fit:
     def table_names(self) -> list[str]:
         return [*(name for name in self.result.tables if not name.startswith("_")), *self.kind.derived_tables]
 
+    def warned(self, notices: Sequence[Notice]) -> "Fit":
+        """Return the fit with these warnings about its input ahead of its own."""
+        return replace(self, result=replace(self.result, warnings=[*notices, *self.result.warnings]))
+
     def quoter(self) -> Quoter:
-        if self.kind.quoter is None:
-            raise InputError(f"A {self.kind.name} fit has no quotes. Read its tables instead.", code="no_quotes")
-        return self.kind.quoter(self.request, self.result)
+        return self.kind.require_quoter()(self.request, self.result)
 
     def quote(self, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
         """Return the quotes just as the API gives them, with None for an undefined number."""

@@ -41,7 +41,7 @@ def fit_tables(kind: str, fields: Mapping[str, Any], read: Callable[[Any], Readi
     request = validated(chosen.request, with_dataset("data", parts))
     elsewhere = context.load_dataset
     done = chosen.run(request, replace(context, load_dataset=lambda n: tables[n] if n in tables else elsewhere(n)))
-    return replace(done, result=replace(done.result, warnings=[*notices, *done.result.warnings]))
+    return done.warned(notices)
 
 
 def _read(data: Any) -> Reading:

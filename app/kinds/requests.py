@@ -24,7 +24,7 @@ class Source(Strict):
         None, description="The table itself: a list of records, or an object of equally long columns."
     )
     dataset: str | None = Field(None, max_length=500, description="The id of an uploaded table, in place of `data`.")
-    where: dict[Column, Scalar | list[Scalar]] | None = Field(
+    where: dict[Column, Scalar | Annotated[list[Scalar], Field(min_length=1)]] | None = Field(
         None, description="Keep only the rows whose column holds this value, or one of these values."
     )
 

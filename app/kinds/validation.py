@@ -32,7 +32,16 @@ def _fault(error: Mapping[str, Any], model: type[BaseModel] | None) -> Fault:
         known = f" The fields are {', '.join(model.model_fields)}" if model and len(path) == 1 else ""
         message = f"There is no such field.{known}"
     elif error["type"] == "missing":
-        message = "This field is required"
+        message = "This field is required" if path else "The body is empty. Send the request as a JSON object"
+    elif error["type"] == "string_pattern_mismatch":
+        plain = "A-Za-z" in error["ctx"]["pattern"]
+        message = (
+            "Use up to 100 letters, digits, `.`, `_` and `-`, the first a letter or digit"
+            if plain
+            else "Leave out control characters"
+        )
+    elif "where" in path[:2]:
+        path, message = path[: path.index("where") + 2], "Give each column a value, or a list of one or more values"
     elif "data" in path[:2]:
         path, message = path[: path.index("data") + 1], "Send a list of records, or an object of equally long columns"
     return Fault(message if message.endswith((".", "?")) else f"{message}.", ".".join(path) or None)

@@ -88,8 +88,12 @@ def outlast_leases() -> None:
 
 def _url(settings: Settings) -> sa.URL:
     if settings.database_url is None:
-        settings.data_dir.mkdir(parents=True, exist_ok=True, mode=0o700)
-        return sa.URL.create("sqlite", database=str(settings.data_dir / "credence.db"))
+        folder = settings.data_dir.expanduser()
+        try:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except OSError as error:
+            raise InputError(f"Cannot make the folder {folder}: {error.strerror}. Set CREDENCE_DATA_DIR.") from error
+        return sa.URL.create("sqlite", database=str(folder / "credence.db"))
     cure = "CREDENCE_DATABASE_URL must be postgresql://user:password@host/database or sqlite:///path/to/file.db."
     try:
         url = sa.make_url(settings.database_url.get_secret_value())

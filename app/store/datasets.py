@@ -38,7 +38,9 @@ def add(connection: sa.Connection, workspace: str, dataset: NewDataset) -> str:
 
 
 def get(connection: sa.Connection, workspace: str, identifier: str) -> Record:
-    return rows.find(connection, datasets, sa.select(*_SHOWN).where(datasets.c.workspace == workspace), identifier)
+    query = sa.select(*_SHOWN).where(datasets.c.workspace == workspace)
+    uploads = query.where(~datasets.c.inline)
+    return rows.find(connection, datasets, uploads if identifier == rows.LATEST else query, identifier)
 
 
 def page(connection: sa.Connection, workspace: str, limit: int, cursor: str | None) -> Record:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
@@ -35,12 +36,12 @@ class NewFit:
     request_hash: str | None = None
 
 
-def add(connection: sa.Connection, workspace: str, fit: NewFit) -> None:
+def add(connection: sa.Connection, workspace: str, fit: NewFit, created_at: datetime | None = None) -> None:
     connection.execute(
         fits.insert().values(
             {name: value for name, value in vars(fit).items() if name != "datasets"}
             | {"workspace": workspace, "dataset": next(iter(fit.datasets.values()), None)}
-            | {"status": "queued", "progress": 0.0, "attempts": 0, "created_at": now(connection)}
+            | {"status": "queued", "progress": 0.0, "attempts": 0, "created_at": created_at or now(connection)}
             | {"version": __version__, "format_version": FORMAT_VERSION}
         )
     )

@@ -5,7 +5,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from app.problems import ProblemError
-from app.store.database import Database, lock
+from app.store.database import Database, UnavailableError, lock
 from app.store.schema import REVISION
 
 
@@ -28,12 +28,18 @@ def require_current_schema(connection: sa.Connection) -> None:
 
 
 def migrate(database: Database) -> None:
-    with database.write() as connection:
-        lock(connection, "migrations")
-        if (revision := stored_revision(connection)) != REVISION:
-            _upgrade(connection, revision)
-        if database.is_postgresql:
-            _upgrade_queue(connection)
+    try:
+        with database.write() as connection:
+            lock(connection, "migrations")
+            if (revision := stored_revision(connection)) != REVISION:
+                _upgrade(connection, revision)
+            if database.is_postgresql:
+                _upgrade_queue(connection)
+    except (UnavailableError, sa.exc.DBAPIError) as error:
+        # Only the operator reads this, so unlike a reply it may say where the database is.
+        cause = str(getattr(error.__cause__, "orig", None) or getattr(error, "orig", error)).partition("\n")[0]
+        place = database.url.set(query={}).render_as_string(hide_password=True)
+        raise UnavailableError(f"Cannot use the database at {place}: {cause}") from error
 
 
 def _wrong_schema(revision: str | None) -> ProblemError:

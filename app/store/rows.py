@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from app.problems import InputError, ProblemError, quoted
 
 Record: TypeAlias = dict[str, Any]
-LATEST = "latest"  # stands for the id of a workspace's newest dataset or finished fit
+LATEST = "latest"  # stands for the id of a workspace's newest upload or finished fit
 _ID = re.compile(r"[0-9a-f-]{36}")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)

@@ -11,7 +11,7 @@ import orjson
 from app.limits import MIB, Limits
 from app.problems import InputError, TooLargeError, quoted
 from app.tabular.cells import Cells, cells_of, check_size, check_unpacked, joined
-from app.tabular.json_text import check_json_depth
+from app.tabular.json_text import check_json_size
 from app.tabular.unpacking import unreadable
 
 _START = re.compile(rb'\s*(?:\{\s*["}]|\[\s*[\[\]{"0-9-])')
@@ -28,7 +28,7 @@ def read_json(content: bytes, limits: Limits) -> list[Cells]:
         return _read_lines(content, limits)
     if len(content) > limits.max_json_bytes:
         raise TooLargeError("The size of a JSON file that is not JSON Lines", limits.max_json_bytes, "max_json_bytes")
-    check_json_depth(content, limits)
+    check_json_size(content, limits)
     return columns_of(_table_within(_parsed(content, 1)), limits)
 
 
@@ -120,7 +120,7 @@ def _blocks_of_records(content: bytes, limits: Limits) -> Iterator[list[Any]]:
         end = content.find(b"\n", start + 4 * MIB) + 1 or len(content)
         if end - start > limits.max_json_bytes:
             raise TooLargeError("The size of a line of JSON", limits.max_json_bytes, "max_json_bytes")
-        check_json_depth(block := content[start:end], limits)
+        check_json_size(block := content[start:end], limits)
         lines = block.splitlines()
         yield [_parsed(line, number) for number, line in enumerate(lines, first_line) if line.strip()]
         start, first_line = end, first_line + len(lines)

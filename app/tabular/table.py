@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from app.problems import InputError, listed, quoted
+from app.problems import InputError, Notice, listed, quoted
 from app.tabular.cells import as_text, is_missing, tidied
 from app.tabular.date_text import looks_like_date, written_dates
 from app.tabular.labels import Labels, encode, label_of
@@ -107,7 +107,7 @@ class Table:
             self.numbers(name, field)
         return encode(column)
 
-    def where(self, conditions: Mapping[str, Any]) -> "Table":
+    def where(self, conditions: Mapping[str, Any], warn: Callable[[Notice], None] = lambda notice: None) -> "Table":
         """Keep the rows whose columns hold the given value, or one of the given values."""
         table = self
         for name, wanted in conditions.items():
@@ -119,6 +119,10 @@ class Table:
                 present = listed(labels.names.to_pylist()) or "no values"
                 detail = f"No row has {listed(allowed)} in column {quoted(name)}. The rows in question hold {present}."
                 raise InputError(detail, field="where", column=name)
+            if absent := sorted(set(allowed) - set(labels.names.filter(found).to_pylist())):
+                warn(
+                    Notice("where_unmatched", f"`where` asks for {listed(absent)} in {quoted(name)}, which no row has.")
+                )
             table = table.subset(found[labels.codes])
         return table
 

@@ -28,11 +28,14 @@ def test_fit_needs_no_database_and_prints_for_people_and_programs(deployment):
         (("fit", "buhlmann-straub", "absent.csv", "--spec", json.dumps(FIELDS)), {}, "absent.csv"),
         (("fit", "buhlmann-straub", FILE, "--spec", '{"entity": '), {}, "not JSON"),
         (("fit", "buhlmann-straub", FILE, "--spec", json.dumps(FIELDS | {"value": "loss"})), {}, '"severity"'),
+        (("migrate",), {"data_dir": FILE}, "CREDENCE_DATA_DIR"),
+        (("migrate",), {"database_url": "sqlite:///spoilt.db"}, "not a database"),
         (("migrate",), {"max_rows": "many"}, "CREDENCE_MAX_ROWS"),
         (("migrate",), {"database_url": "nosuchdb://user:secret@/x"}, "CREDENCE_DATABASE_URL"),
     ],
 )
 def test_a_mistake_is_one_line_on_standard_error(deployment, arguments, settings, named):
+    (deployment.folder / "spoilt.db").write_bytes(FILE.read_bytes())
     done = deployment.run(*arguments, **settings)
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (1, "", 1)
     assert named in done.stderr

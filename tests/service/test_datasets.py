@@ -70,3 +70,9 @@ def test_a_broken_form_is_refused_and_nothing_is_stored(api):
     assert "shet" in problem(api.post("/v1/datasets", files={"file": CSV}, data={"shet": "2"}), 422)["detail"]
     problem(api.post("/v1/datasets", content=b""), 422)
     assert ok(api.get("/v1/datasets"))["items"] == []
+
+
+def test_latest_is_an_upload_and_never_the_data_of_an_example(api):
+    dataset = upload(api, CSV)
+    fitted(api)
+    assert ok(api.post(FITS, json={**FIELDS, "dataset": "latest"}), 201)["dataset"] == dataset

@@ -5,12 +5,11 @@ import io
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tests.deployment import eventually
+from tests.deployment import eventually, is_gone
 from tests.service.portfolios import (
     FITS,
     HACHEMEISTER,
@@ -48,12 +47,6 @@ def outcomes(deployment):
 def fit_processes(process):
     """Return the processes that run fits, which the fork server starts."""
     return [fit for server in process.family()[0].children() for fit in server.children()]
-
-
-def is_gone(process):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return process.status() == psutil.STATUS_ZOMBIE
-    return True
 
 
 def test_another_worker_finishes_the_fit_of_one_that_was_killed(deployment):

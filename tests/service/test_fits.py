@@ -72,6 +72,8 @@ def test_a_bad_cell_is_named(api, column, field, value):
         ({"data": "a.csv"}, "list of records"),
         ({"method": "magic"}, "unbiased"),
         ({"where": {"state": 9}}, '"9"'),
+        ({"where": {"state": []}}, "`where.state`: Give each column a value"),
+        ({"name": "a\x00"}, "control characters"),
     ],
 )
 def test_a_wrong_request_names_its_cause(api, changes, named):
@@ -174,3 +176,14 @@ def test_names_stay_text_on_the_home_page_and_in_the_report(api):
         assert "<script>" not in page.text
         assert "default-src 'none'" in page.headers["content-security-policy"]
     assert f"/v1/fits/{fit}/report" in api.get("/").text
+
+
+@on_sqlite
+def test_a_value_of_where_that_matches_nothing_is_a_warning(api):
+    result = ok(api.post(FITS, json=HACHEMEISTER | {"where": {"state": [1, 2, 99]}}), 201)["result"]
+    (warning,) = result["warnings"]
+    assert (warning["code"], '"99"' in warning["message"], result["diagnostics"]["rows_used"]) == (
+        "where_unmatched",
+        True,
+        24,
+    )

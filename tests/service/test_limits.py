@@ -41,6 +41,7 @@ def test_each_size_limit_names_its_setting(limited):
         (FITS, b"[" * 5000 + b"]" * 5000, "MAX_JSON_DEPTH"),
         (FITS, b'{"entity": "a", "value": "a", "data": {"a": [' + b"1," * 1000 + b"1]}}", "MAX_ROWS"),
         ("/v1/models/motor/quotes", b'{"rows": [{}, {}, {}, {}, {}, {}]}', "MAX_QUOTES"),
+        ("/v1/models/motor/quotes", b'{"rows": [' + b"{}," * 5000 + b"refused before parsing", "MAX_QUOTES"),
     ]:
         assert f"CREDENCE_{setting}" in problem(limited().post(path, content=content), 413)["detail"]
     assert ok(limited().post("/v1/datasets", content=b"a,b\n" + b"1,2\n" * 1000), 201)["rows"] == 1000

@@ -98,3 +98,20 @@ def test_impact_weighs_a_wide_table_by_its_columns_of_weights(api):
     request = {"data": data, "entity": "state", "value_columns": "ratio*", "weight_columns": "weight*"}
     proposed = ok(api.post("/v1/fits/buhlmann-straub", json=request), 201)["id"]
     assert ok(api.post(f"{MODEL}/impact", json={"fit": proposed}))["current_total"] == pytest.approx(10 * 7)
+
+
+@on_sqlite
+def test_a_slip_cannot_take_a_model_down_or_to_another_version(api):
+    ok(publish(api, flat_fit(api, 100)))
+    ok(publish(api, flat_fit(api, 200)))
+    candidates = [{"name": "plain", "kind": "buhlmann-straub"}]
+    best = ok(api.post("/v1/fits/comparison", json=HACHEMEISTER | {"candidates": candidates}), 201)["result"][
+        "parameters"
+    ]["best_fit"]
+    assert "best_fit" in problem(publish(api, "latest"), 422, "no_quotes")["detail"]
+    problem(api.post(f"{MODEL}/rollback?version=2"), 422)
+    assert "as_of" in problem(api.get(f"{MODEL}?asof=2020-01-01T00:00:00Z"), 422)["detail"]
+    problem(api.get(f"{MODEL}?as_of=2020-01-01T00:00:00.5+01:00"), 404)
+    assert premiums(api, MODEL) == [200] * 5
+    ok(publish(api, best))
+    assert premiums(api, MODEL) == pytest.approx(PREMIUMS, rel=1e-6)

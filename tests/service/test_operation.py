@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from app.store.migrate import scripts_folder
 from app.store.schema import REVISION, metadata
-from tests.deployment import eventually
+from tests.deployment import eventually, is_gone
 from tests.service.portfolios import FITS, HACHEMEISTER, fitted, flat_fit, ok, on_postgresql, premiums, problem, upload
 
 
@@ -57,7 +57,9 @@ def test_several_processes_agree_on_models_and_metrics(deployment):
     eventually(lambda: total(server.client(), "credence_requests_total", route=route) == 60, "all are counted", 10)
     assert total(api, "credence_fit_seconds_count", status="succeeded") == 3
     assert total(api, "credence_queue_depth") == 0
-    assert server.stop() == 0
+    children = server.family()[1:]
+    server.kill()
+    eventually(lambda: all(map(is_gone, children)), "the API's processes have followed their supervisor")
 
 
 def test_each_log_line_is_json_and_a_request_can_be_found_by_its_id(shared_server, backend, api):

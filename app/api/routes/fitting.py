@@ -1,6 +1,6 @@
 """One route for each kind of fit, made from the kind's declaration."""
 
-import asyncio
+import json
 from typing import Annotated, Any
 
 from fastapi import Body, Header, Response
@@ -9,12 +9,12 @@ from app.api.replies import json_reply, problem_reply
 from app.api.routes.fits import with_links
 from app.api.routing import Admitted, Wait, guarded_router
 from app.api.schemas import fit_model
-from app.jobs.submission import Submission, submit
-from app.jobs.worker import SMALL_FIT_ROWS
+from app.jobs.submission import Submission
 from app.kinds.kind import Kind
 from app.kinds.registry import KIND_NAMES, all_kinds
 from app.problems import ProblemError, listed, quoted
 from app.store.fits import UNFINISHED
+from app.store.rows import LATEST
 
 router = guarded_router("analyst", prefix="/v1/fits")
 
@@ -29,6 +29,15 @@ IdempotencyKey = Annotated[
 ]
 
 
+def _for_an_upload(kind: Kind[Any, Any]) -> str:
+    """The examples carry hundreds of lines of data, so the description shows one without."""
+    fields = dict(kind.examples()[0].request)
+    if fields.pop("data", None) is None:
+        return ""
+    request = json.dumps({"dataset": LATEST, **fields})
+    return f"\n\nFor a table that you have uploaded, replace the example by this, with your columns:\n\n`{request}`"
+
+
 def _add_route(kind: Kind[Any, Any]) -> None:
     examples: Any = {
         f"{kind.name}-{number}": {"summary": each.summary, "value": each.request}
@@ -36,17 +45,8 @@ def _add_route(kind: Kind[Any, Any]) -> None:
     }
 
     async def fit(caller: Admitted, request: Any, wait: Wait = 30, key: IdempotencyKey = None) -> Response:
-        service = caller.service
-        submission = Submission(caller.workspace, caller.name, kind.name, request, key)
-        accepted = await asyncio.to_thread(submit, service.database, service.queue, service.settings, submission)
-        if (
-            service.worker
-            and accepted.rows is not None
-            and accepted.rows <= SMALL_FIT_ROWS
-            and not kind.is_slow(request)
-        ):
-            service.worker.run_at_once(accepted.fit["id"])
-        record = await service.wait_for(caller.workspace, accepted.fit, wait)
+        accepted = await caller.service.submit(Submission(caller.workspace, caller.name, kind.name, request, key))
+        record = await caller.service.wait_for(caller.workspace, accepted, wait)
         headers = {"Location": f"/v1/fits/{record['id']}"}
         if record["status"] == "failed":
             return problem_reply({**record["error"], "fit": record["id"]}, headers)
@@ -58,7 +58,7 @@ def _add_route(kind: Kind[Any, Any]) -> None:
         name=f"fit_{kind.name.replace('-', '_')}",
         tags=[kind.task],
         summary=kind.summary,
-        description=kind.description,
+        description=kind.description + _for_an_upload(kind),
         status_code=201,
         response_model=fit_model(kind.name),
         response_description="The finished fit.",
@@ -71,5 +71,5 @@ for _kind in all_kinds():
 
 
 @router.post("/{kind}", include_in_schema=False)
-async def fit_unknown_kind(kind: str) -> None:
+async def fit_unknown_kind(kind: str, wait: Wait = 0) -> None:
     raise ProblemError(404, "not_found", f"There is no kind {quoted(kind)}. The kinds are {listed(KIND_NAMES)}.")

@@ -4,14 +4,15 @@ import re
 from typing import Annotated
 
 from fastapi import Body, Depends, Header, Query, Response
-from pydantic import AwareDatetime, Field
+from pydantic import Field
 
 from app.api.access import Caller
 from app.api.replies import json_reply
-from app.api.routing import Admitted, Cursor, ModelName, NewModelName, PageSize, example, guarded_router
+from app.api.routing import Admitted, Cursor, ModelName, Moment, NewModelName, PageSize, example, guarded_router
 from app.api.schemas import ModelPage, ModelVersion
 from app.jobs.packing import load_fit, stored_context
 from app.kinds.impact import Impact, ImpactRequest, measure_impact
+from app.kinds.registry import get_kind
 from app.kinds.requests import Strict
 from app.store import fits, models
 from app.store.database import outlast_leases
@@ -57,8 +58,10 @@ def publish_model(
     if_none_match: IfNoneMatch = None,
 ) -> Response:
     """Points the name at a finished fit. Once this replies, every server quotes from it, and it is kept for good."""
+    fit = caller.service.read(fits.succeeded, caller.workspace, publication.fit)
+    get_kind(fit["kind"]).require_quoter()
     change = Change(caller.name, publication.note, if_match, if_none_match)
-    model = caller.service.write(models.publish, caller.workspace, name, publication.fit, change)
+    model = caller.service.write(models.publish, caller.workspace, name, fit["id"], change)
     outlast_leases()
     return _version_reply(model)
 
@@ -75,7 +78,7 @@ def list_models(caller: Admitted, limit: PageSize = 50, cursor: Cursor = None) -
 def read_model(
     caller: Admitted,
     name: ModelName,
-    as_of: Annotated[AwareDatetime | None, Query(description="A past time, such as 2026-03-31T12:00:00Z.")] = None,
+    as_of: Annotated[Moment | None, Query(description="A past time, such as 2026-03-31T12:00:00Z.")] = None,
 ) -> Response:
     """The version in force, now or at a past time."""
     return _version_reply(caller.service.read(models.get, caller.workspace, name, as_of))

@@ -16,12 +16,14 @@ class Health(Reply):
     version: str = __version__
 
 
+@router.head("/health/live", include_in_schema=False)
 @router.get("/health/live", summary="Is the process alive?")
 async def live() -> Health:
     """Does not touch the database."""
     return Health()
 
 
+@router.head("/health/ready", include_in_schema=False)
 @router.get("/health/ready", summary="Can it serve?", responses={503: PROBLEMS[503]})
 def ready(request: Request) -> Health:
     """Checks that the database answers and has the schema that this version needs."""
@@ -29,7 +31,9 @@ def ready(request: Request) -> Health:
     return Health()
 
 
-@router.get("/metrics", summary="Prometheus metrics", response_class=PlainTextResponse, responses={403: PROBLEMS[403]})
+@router.get(
+    "/metrics", summary="Prometheus metrics", response_class=PlainTextResponse, responses={"4XX": PROBLEMS["4XX"]}
+)
 def metrics(request: Request) -> Response:
     """Requests, the depth of the queue and the times of fits."""
     return Response(request.app.state.metrics.text(), media_type="text/plain; version=0.0.4; charset=utf-8")

@@ -6,12 +6,12 @@ from typing import Any
 
 import orjson
 from fastapi import Request, Response
-from pydantic import AwareDatetime, Field
+from pydantic import Field
 
 from app.api.access import Caller
 from app.api.bodies import read_json
 from app.api.gate import CALLER
-from app.api.routing import example, guarded_router
+from app.api.routing import Moment, example, guarded_router
 from app.api.schemas import quotes_model
 from app.kinds.quoting import quote_json
 from app.kinds.registry import all_kinds
@@ -27,7 +27,7 @@ _ROWS_ON_THE_LOOP = 500  # More than this would hold up other requests.
 
 class QuoteRequest(Strict):
     rows: list[dict[str, Cell]] = Field(description="One record a quote, with the columns that the fit needs.")
-    as_of: AwareDatetime | None = Field(None, description="For a model: quote from the fit in force at this time.")
+    as_of: Moment | None = Field(None, description="For a model: quote from the fit in force at this time.")
 
 
 def _described(name: str, value: str, description: str, *query: Mapping[str, Any]) -> dict[str, Any]:
@@ -93,13 +93,14 @@ async def quote_model(request: Request) -> Response:
 
 async def _read(request: Request, caller: Caller) -> Record:
     limits = caller.service.limits
-    body = await read_json(request, limits)
+    body = await read_json(request, limits, "max_quotes")
     rows = body.get("rows") if type(body) is dict else None
     if type(rows) is list and len(rows) > limits.max_quotes:
         raise TooLargeError("The number of rows", limits.max_quotes, "max_quotes")
     if request.scope["query_string"] and type(body) is dict:
-        # A misspelt `as_of` must not be priced at today's rates. The + of an offset often arrives as a space.
-        body |= {name: value.replace(" ", "+") for name, value in request.query_params.items()}
+        if any(body.get(name) is not None for name in request.query_params):
+            raise InputError("Give `as_of` in the query or in the body, and not in both.", field="as_of")
+        body |= request.query_params  # A misspelt `as_of` is then refused, and not priced at today's rates.
     elif type(rows) is list and len(body) == 1 and set(map(type, rows)) <= {dict}:
         return {"rows": rows}
     return dict(validated(QuoteRequest, body))
