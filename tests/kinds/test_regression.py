@@ -90,6 +90,8 @@ def test_an_exponential_trend_is_the_linear_fit_of_the_logarithm():
     assert quote["standard_error"] == pytest.approx(quote["premium"] * logarithm["standard_error"])
     growth = fitted.quote([{"state": "new", "quarter": 14}])[0]["premium"] / quote["collective"] - 1
     assert fitted.result.parameters.growth_rates == pytest.approx({"quarter": growth})
+    growth = fitted.quote([{"state": 4, "quarter": 14}])[0]["premium"] / quote["premium"] - 1
+    assert fitted.summary()["tables"]["entities"]["items"][3]["growth_rates"] == pytest.approx([growth])
 
 
 def test_noisy_logarithms_are_said_to_fall_short_of_the_mean():
@@ -127,6 +129,19 @@ def test_periods_as_people_write_them_count_evenly(spell):
     assert fitted.quote([{"state": 4, "quarter": labels[13]}])[0] == pytest.approx(states().quote(NEXT)[0])
     with pytest.raises(ProblemError, match=r'Row 1 has "soon" for "quarter"\. Send a period such as'):
         fitted.quote([{"state": 4, "quarter": "soon"}])
+
+
+def test_a_year_among_quarters_is_quoted_at_its_middle():
+    fitted = states({"quarter": [f"{2021 + (number - 1) // 4}Q{(number - 1) % 4 + 1}" for number in STATES["quarter"]]})
+    (middle,) = states().quote([{"state": 4, "quarter": 14.5}])
+    assert fitted.quote([{"state": 4, "quarter": 2024}])[0] == pytest.approx(middle)
+
+
+def test_a_given_intercept_among_own_intercepts_prices_new_entities_only():
+    known, new = states(intercept="own", known={"collective_coefficients": [1000, 30]}).quote(NEXT)
+    assert new["premium"] == pytest.approx(1000 + 13 * 30)
+    without = states(intercept="own", known={"collective_coefficients": [None, 30]})
+    assert known["premium"] == pytest.approx(without.quote(NEXT)[0]["premium"])
 
 
 def test_a_distant_origin_changes_neither_premium_nor_error():

@@ -1,5 +1,6 @@
 """Maximum likelihood and REML: where to start, and when to look for a second maximum."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -7,12 +8,15 @@ import numpy as np
 
 from app.estimators.arrays import Matrix, Vector
 from app.estimators.regression.marginal import Blocks, Marginal
+from app.estimators.regression.problem import Problem
 from app.estimators.regression.search import ROUGHLY, Correlation, Solution, descend
 from app.estimators.regression.space import Space, impossible_covariance
-from app.estimators.regression.stacks import spectrum
+from app.estimators.regression.stacks import spectrum, square_root
 
-_SMALL = 300  # entities: with fewer, the likelihood often has several maxima
-_SHORT = 1000  # rows: the same for the correlation of the errors
+_SMALL = 1000  # entities: with more, a scan for dips takes the place of a spread of starts
+_TINY = 20  # entities: with fewer, the spread alone does
+_SHORT = 1000  # rows: with fewer, the errors' correlation often has a second maximum near a bound
+_SKEWED = 2.0
 _EXTREME = 0.95  # of a bound
 _BETTER = 1e-7  # of the deviance
 _MOST_EVALUATIONS = 2000  # after which no other start is tried
@@ -33,18 +37,26 @@ def maximise(space: Space, correlation: Correlation, tick: Callable[[], None]) -
         except (OverflowError, np.linalg.LinAlgError):
             return None
 
-    best = first = _settle(space, starting_point(space), correlation, count)
-    # Rough searches at a fixed correlation need no pass over the rows, so many starts cost little.
-    for values, starts in _other_starts(space, first, correlation):
-        held = replace(correlation, values=values, free=np.zeros_like(correlation.free))
-        if not (rough := [found for start in starts if (found := attempt(start, held))]):
-            continue
-        found = min(rough, key=_rank)
-        if values is not first.correlation:
-            found = attempt(_between(space, found), replace(correlation, values=values)) or found
-        if _rank(found, -ROUGHLY * (not best.converged)) < _rank(best):
-            found = _settle(space, _between(space, found), replace(correlation, values=found.correlation), count)
-            best = found if _rank(found, _BETTER * (found.converged <= best.converged)) < _rank(best) else best
+    def improve(first: Solution) -> Solution:
+        best = first
+        # Rough searches at a fixed correlation need no pass over the rows, so many starts cost little.
+        for values, starts in _other_starts(space, first, correlation):
+            held = replace(correlation, values=values, free=np.zeros_like(correlation.free))
+            if not (rough := [found for start in starts if (found := attempt(start, held))]):
+                continue
+            found = min(rough, key=_rank)
+            if values is not first.correlation:
+                found = attempt(_between(space, found), replace(correlation, values=values)) or found
+            if _rank(found, -ROUGHLY * (not best.converged)) < _rank(best):
+                found = _settle(space, _between(space, found), replace(correlation, values=found.correlation), count)
+                best = found if _rank(found, _BETTER * (found.converged <= best.converged)) < _rank(best) else best
+        return best
+
+    best = _settle(space, starting_point(space), correlation, count)
+    for _ in range(3):  # the other starts depend on the best so far
+        before, best = best, improve(best)
+        if best is before:
+            break
     if not best.feasible:
         raise impossible_covariance()
     return best
@@ -104,10 +116,12 @@ def _other_starts(space: Space, first: Solution, correlation: Correlation) -> It
     if is_settled and not free:
         return
     found, noise = _between(space, first), np.diag(space.noise(np.eye(problem.size)))
-    if not is_settled and problem.count > _SMALL and first.feasible and not space.is_oblique:
-        yield first.correlation, [multiple * (found + 1e-3 * noise) for multiple in _dips(first)]
-    elif not is_settled:
-        yield first.correlation, list(_spread_of_starts(space, found, noise))
+    if not is_settled:
+        starts = list(_dips(space, first)) if problem.count > _TINY else []
+        is_rugged = space.is_oblique or not first.feasible or (bool(starts) and _is_skewed(problem))
+        if problem.count <= _SMALL or is_rugged:
+            starts += _spread_of_starts(space, found, noise)
+        yield first.correlation, starts
     for index in free:
         for bound in (correlation.lower, correlation.upper):
             values = correlation.values.copy()
@@ -123,7 +137,7 @@ def _is_extreme(values: Vector, correlation: Correlation) -> bool:
 def _is_decisive(solution: Solution) -> bool:
     """Where many entities are credible, or nearly all, the likelihood is close to a balanced one, with one peak."""
     marginal, problem = solution.marginal, solution.marginal.problem
-    if solution.singular or not solution.converged or problem.within_degrees < 8 * problem.size:
+    if solution.singular or not solution.converged or problem.within_degrees < 8 * problem.size or _is_skewed(problem):
         return False
     least = spectrum(marginal.credibility)[0][-1]  # the entities' credibility, summed, where it is lowest
     return bool(
@@ -134,8 +148,8 @@ def _is_decisive(solution: Solution) -> bool:
 def _spread_of_starts(space: Space, found: Matrix, noise: Matrix) -> Iterator[Matrix]:
     """Yield matrices of very different sizes, and ones that put all their variance into one direction."""
     problem = space.problem
-    weights = problem.independent.triangles[0, 0] ** 2
-    least, most = 0.1 * float(weights.mean() / weights.max()), 10 * float(weights.mean() / weights.min())
+    lightest, heaviest = _weight_range(space)
+    least, most = 0.1 / heaviest, 10 / lightest
     for multiple in np.geomspace(least, most, int(min(2 + np.log10(most / least) / 2, 10))):
         yield multiple * noise
     yield 30 * (found + noise)
@@ -146,12 +160,38 @@ def _spread_of_starts(space: Space, found: Matrix, noise: Matrix) -> Iterator[Ma
                 yield multiple * size * np.outer(axis, axis) + 1e-3 * least * noise
 
 
-def _dips(solution: Solution) -> Iterator[float]:
-    """Yield the multiples of F, away from the solution, at which the deviance has another dip."""
-    marginal, multiples = solution.marginal, 10.0 ** np.arange(-6, 7, 1.5)
-    within = None if marginal.profiled else marginal.within
-    factor = marginal.factor if marginal.factor.size else 0.1 * np.eye(len(marginal.factor))
-    values = np.array([Marginal(marginal.blocks, factor * size**0.5, within).deviance for size in multiples])
-    padded = np.concatenate([[np.inf], values, [np.inf]])
-    dips = (values < padded[:-2]) & (values < padded[2:]) & (multiples != 1)
-    yield from multiples[dips & ((values < marginal.deviance) | (multiples > multiples[0]))]
+def _dips(space: Space, solution: Solution) -> Iterator[Matrix]:
+    """Yield the other dips that the deviance has as F is scaled: as a whole, and where weights are skewed, by axis.
+
+    A few heavy entities that agree make a peak at a small variance, apart from the one that the light ones make.
+    """
+    marginal, (lightest, heaviest) = solution.marginal, _weight_range(space)
+    blocks, factor, within = marginal.blocks, marginal.factor, None if marginal.profiled else marginal.within
+    if not space.is_diagonal:  # heavy entities agree in a level or a slope, rather than along a principal axis of F
+        blocks, factor = Blocks(space.problem, blocks.statistics, space.span), space.span.T @ solution.factor
+    width, noise = len(factor), space.noise(blocks.basis)
+    base = square_root(factor @ factor.T + 1e-3 * np.diag(noise))
+    # Each axis's variance, in powers of ten above that which gives an average entity half credibility.
+    sizes = np.log10((base**2).sum(axis=1) / noise)
+    by_axis = width > 1 and _is_skewed(space.problem)
+    for scaled in (np.ones(width, dtype=bool), *np.eye(width, dtype=bool)[: 6 * by_axis]):
+        down, up = sizes[scaled].max() + math.log10(heaviest) + 1, 2 - math.log10(lightest) - sizes[scaled].min()
+        powers = np.arange(-round(np.clip(down, 0, 12)), round(np.clip(up, 0, 12)) + 1)
+        factors = [base * 10 ** (power / 2 * scaled[:, None]) for power in powers]
+        values = np.array([math.inf, *(Marginal(blocks, factor, within).deviance for factor in factors), math.inf])
+        is_dip = (values[1:-1] < values[:-2]) & (values[1:-1] < values[2:])
+        for index in np.flatnonzero(is_dip & (powers != 0)):
+            yield _between(space, replace(solution, marginal=Marginal(blocks, factors[index], within)))
+
+
+def _weight_range(space: Space) -> tuple[float, float]:
+    """Return the least and the greatest weight of an entity, over their mean."""
+    weights = space.problem.entity_weights
+    return float(weights.min() / weights.mean()), float(weights.max() / weights.mean())
+
+
+def _is_skewed(problem: Problem) -> bool:
+    """Whether the entities' mean weight is far above their geometric mean."""
+    return float(np.log(problem.entity_weights).sum()) / problem.count < math.log(
+        problem.rows / problem.count / _SKEWED
+    )

@@ -87,7 +87,8 @@ def _own_lines(problem: Problem, needed: int) -> _Lines:
     triangles = statistics.triangles.compress(complete, axis=2)
     designs = triangles[problem.blended, problem.blended]
     coefficients = stacks.solve_upper(designs, triangles[problem.blended, -1:])[:, 0]
-    return _Lines(coefficients, stacks.cross(designs, designs), triangles[0, 0] ** 2 * problem.scaling.weight)
+    weights = problem.entity_weights[complete] * problem.scaling.weight
+    return _Lines(coefficients, stacks.cross(designs, designs), weights)
 
 
 def _hachemeister(lines: _Lines, within: float, collective: Vector | None) -> Matrix:

@@ -43,6 +43,12 @@ class Problem:
         self.rough_within = self.known_within or max(squares / max(self.within_degrees, 1), least)
         self._latest: tuple[bytes, Statistics] | None = None
 
+    @property
+    def entity_weights(self) -> Vector:
+        """Each entity's total weight, where a row's averages 1."""
+        weights: Vector = self.independent.triangles[0, 0] ** 2
+        return weights
+
     def statistics(self, correlation: Vector) -> Statistics:
         """Return the statistics at these parameters of the errors' correlation."""
         if self.panel.errors is None:

@@ -8,7 +8,7 @@ import pytest
 from app.estimators.regression.fitting import fit
 from app.estimators.regression.model import MOMENT_METHODS, Model
 from tests.estimators.regression.books import awkward, ordinary
-from tests.estimators.regression.dense import Dense
+from tests.estimators.regression.dense import Book, Dense
 
 METHODS = [*MOMENT_METHODS, "gee", "ml", "reml"]
 
@@ -87,3 +87,32 @@ def test_identical_entities_get_no_credibility(method):
     fitted = fit(book.panel(), Model(method))
     assert fitted.credibility_matrices == pytest.approx(np.zeros((4, 2, 2)), abs=1e-12)
     assert fitted.collective == pytest.approx(np.polyfit(times, values, 1, w=np.sqrt(weights))[::-1])
+
+
+@pytest.mark.parametrize(
+    ("heavy", "weight", "light_spread", "heavy_spread"),
+    [(9, 1e6, 1, 0), (90, 1e6, 1, 0.1), (30, 1e6, 3, 0.01), (300, 1e3, 3, 0), (600, 1e3, 10, 0.01)],
+)
+def test_heavy_entities_that_agree_make_a_second_peak_and_the_higher_is_found(
+    heavy, weight, light_spread, heavy_spread
+):
+    generator, entity = np.random.default_rng(0), np.repeat(range(1200), 2)
+    weights = np.where(entity < heavy, weight, 1.0)
+    values = generator.normal(size=1200)[entity] * np.where(entity < heavy, heavy_spread, light_spread)
+    values += generator.normal(size=2400) / np.sqrt(weights)
+    # With an intercept alone the profile likelihood has a closed form, which is scanned over F/σ².
+    totals, means = 2 * weights[::2], values.reshape(1200, 2).mean(axis=1)
+    variances = np.geomspace(1e-10, 1e3, 600)[:, None] + 1 / totals
+    collective = (means / variances).sum(axis=1, keepdims=True) / (1 / variances).sum(axis=1, keepdims=True)
+    squares = weights @ (values - means[entity]) ** 2 + ((means - collective) ** 2 / variances).sum(axis=1)
+    deviances = (
+        2400 * (np.log(2 * np.pi * squares / 2400) + 1) + np.log(variances * totals).sum(axis=1) - np.log(weights).sum()
+    )
+    fitted = fit(Book(entity, entity, values, weights, []).panel(), Model("ml"))
+    assert -2 * fitted.criteria.log_likelihood == pytest.approx(deviances.min(), abs=0.5)
+
+
+def test_a_diagonal_covariance_at_a_distant_origin_finds_the_higher_peak():
+    book = awkward(3059, most_entities=60)[0]
+    found = fit(book.panel(), Model("ml", diagonal=True)).criteria.log_likelihood
+    assert found >= Dense(book).search(False, np.random.default_rng(0), diagonal=True)

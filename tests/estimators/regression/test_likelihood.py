@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 
 from app.estimators.regression import gee, search
 from app.estimators.regression.fitting import fit
+from app.estimators.regression.marginal import Marginal
 from app.estimators.regression.model import Known, Model
 from app.problems import InputError
 from tests.estimators.regression.books import ordinary
@@ -124,6 +125,9 @@ def test_own_intercepts_are_dummies(method, errors):
     book = ordinary(4, fixed_terms=1, errors=errors)
     fitted, dense = fit(book.panel(), Model(method, own_intercept=True)), Dense(book, own=True)
     assert fitted.criteria.log_likelihood == pytest.approx(dense.log_likelihood(fitted, method == "reml"), abs=1e-8)
+    assert fitted.criteria.aic == pytest.approx(
+        2 * (14 + 2 + len(flatten(fitted)) - 2 - fitted.criteria.log_likelihood)
+    )
     information, score = information_and_score(dense, fitted, method == "reml", slice(2, None))
     assert score @ np.linalg.solve(information, score) < 1e-8
     assert flatten(fitted.standard_errors())[2:] == pytest.approx(
@@ -150,8 +154,7 @@ GIVEN = {
 }
 
 
-@pytest.mark.parametrize("within", [None, 7.0])
-@pytest.mark.parametrize("method", ["reml", "gee"])
+@pytest.mark.parametrize(("method", "within"), [("reml", None), ("gee", None), ("ml", 7.0)])
 @pytest.mark.parametrize("name", GIVEN)
 def test_given_entries_are_kept_and_the_others_are_the_best(name, method, within):
     book, given = ordinary(5, entities=8, periods=5), np.array(GIVEN[name], dtype=float)
@@ -273,3 +276,15 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
     fitted = fit(ordinary().panel(), Model())
     assert not fitted.converged
     assert "not_converged" in codes(fitted)
+
+
+@pytest.mark.parametrize("within", [None, 0.02])
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_the_hessian_is_the_slope_of_the_gradient(method, within):
+    blocks = fit(ordinary(fixed_terms=1).panel(), Model(method)).tangent.marginal.blocks
+    point, change = np.array([[2, 0.3], [0.3, 0.5]]), np.array([[1, -2], [-2, 0.7]])
+    here, ahead, behind = (
+        Marginal(blocks, np.linalg.cholesky(point + step * change), within) for step in (0, 1e-6, -1e-6)
+    )
+    slope = (here.hessian() @ change.ravel()).reshape(2, 2)
+    assert (slope + slope.T) / 2 == pytest.approx((ahead.gradient - behind.gradient) / 2e-6, rel=1e-6)
