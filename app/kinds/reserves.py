@@ -5,6 +5,7 @@ from pydantic import Field
 
 from app.estimators.arrays import Vector
 from app.kinds.results import Reply
+from app.problems import figure
 
 
 class Scored(Reply):
@@ -40,14 +41,12 @@ def scores(actual: Vector, expected: Vector) -> dict[str, Vector]:
 
 def reserve_finding(reserve: float, standard_error: float | None, discounted: float, score: Scored) -> str:
     """Return a reserve in plain words."""
-    words = f"The reserve is {_money(reserve)}"
-    words += "." if standard_error is None else f", with a standard error of {_money(standard_error)}."
-    if _money(discounted) != _money(reserve):
-        words += f" Discounted, it is {_money(discounted)}."
+    words = f"The reserve is {figure(reserve, 4)}"
+    words += "." if standard_error is None else f", with a standard error of {figure(standard_error, 4)}."
+    if figure(discounted, 4) != figure(reserve, 4):
+        words += f" Discounted, it is {figure(discounted, 4)}."
     if score.actual is not None and score.expected is not None:
-        words += f" After the valuation {_money(score.actual)} was paid, where {_money(score.expected)} was projected."
+        words += (
+            f" After the valuation {figure(score.actual, 4)} was paid, where {figure(score.expected, 4)} was projected."
+        )
     return words
-
-
-def _money(amount: float) -> str:
-    return f"{amount:,.0f}" if abs(amount) >= 1000 else f"{amount:.4g}"

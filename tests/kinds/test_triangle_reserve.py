@@ -1,4 +1,5 @@
 import contextlib
+import re
 from math import exp
 
 import numpy as np
@@ -164,6 +165,68 @@ def test_groups_are_fitted_as_if_alone_and_a_bad_one_is_reported_in_its_row():
     assert codes(result) == ["groups_failed"]
 
 
+@pytest.mark.parametrize(
+    ("stray", "words"),
+    [
+        ({"age": 2.5}, "at age 2.5, which only row 21 has"),
+        ({"age": 0}, None),
+        ({"age": "late"}, "not a period.*row 21"),
+        ({"age": None}, "row 21"),
+        ({"age": 10**7}, "runs from"),
+        ({"origin": 2021.5}, None),
+        ({"origin": "Total"}, "not a period.*row 21"),
+        ({"origin": None}, "row 21"),
+        ({"origin": 2025, "paid": "some"}, "row 21"),
+    ],
+)
+def test_a_stray_cell_leaves_the_other_groups_as_they_are_alone(stray, words):
+    fields, small = {"force_of_interest": 0.05, "valuation": 2023}, cells(ROWS[1:], lambda i: 2022 + i, line="c")
+    data = [*cells(line="a"), *cells(line="b"), {"origin": 2022, "age": 1, "paid": 190, "line": "b"} | stray, *small]
+    result = reserve(data, by=["line"], **fields)
+    for line, alone in (("a", reserve(cells(), **fields)), ("c", reserve(small, **fields))):
+        for name, table in alone["tables"].items():
+            own = [row | {"group": 0} for row in result["tables"][name]["items"] if row["group"] == [line]]
+            assert own == [pytest.approx(row | {"group": 0}) for row in table["items"]]
+    assert column(result, "origins", "group") == sorted(column(result, "origins", "group"))
+    if words:
+        assert re.search(words, column(result, "groups", "error")[1])
+
+
+def test_groups_may_develop_by_different_periods():
+    by_quarter = cells([list(range(1, length + 1)) for length in (12, 8, 4)], age=lambda i, j: 3 * j + 3, line="a")
+    result = reserve([*by_quarter, *cells(age=lambda i, j: 12 * j + 12, line="b")], by=["line"])
+    assert column(result, "groups", "reserve") == pytest.approx([12, sum(RESERVES)])
+    assert column(result, "cash_flows", "period")[7:9] == ["2025Q4", "2025"]
+    assert codes(result) == ["mixed_periods"]
+
+
+@pytest.mark.parametrize(("size", "is_known"), [(1, True), (100, False)])
+def test_the_total_keeps_its_standard_error_unless_a_large_triangle_has_none(size, is_known):
+    result = reserve([*cells(line="a"), *cells([[size, 2 * size], [size]], line="b")], by=["line"])
+    own, missing = column(result, "groups", "standard_error")
+    assert (missing, result["parameters"]["standard_error"]) == (None, pytest.approx(own) if is_known else None)
+    assert "not_identified" in codes(result)
+
+
+def test_one_link_ratio_takes_the_scatter_of_all_at_its_age():
+    result, variance = reserve(cells(), periods=1), (100 * 0**2 + 100 * 0.2**2 + 200 * 0.1**2) / 2
+    first = result["tables"]["factors"]["items"][0]
+    assert (first["factor"], first["standard_error"] ** 2) == pytest.approx((2.1, variance / 200))
+    assert result["parameters"]["standard_error"] > 0
+
+
+def test_a_tail_is_paid_as_the_factors_that_it_stands_for_would_be():
+    row = np.cumprod([100, *np.exp(0.05 * 0.7 ** np.arange(60))]).tolist()
+    short, tail = cells([row[:length] for length in (6, 5, 4, 3, 2, 1)]), row[-1] / row[5]
+    flows = sum(np.diff(row)[age : age + 50] for age in range(6))
+    result = reserve(short, tail=tail, force_of_interest=0.08)
+    assert column(result, "cash_flows", "amount")[:12] == pytest.approx(flows[:12], rel=0.05)
+    present = flows @ np.exp(-0.08 * (np.arange(50) + 0.5))
+    assert result["parameters"]["discounted_reserve"] == pytest.approx(present, rel=2e-3)
+    assert sum(column(result, "cash_flows", "discounted")) == pytest.approx(result["parameters"]["discounted_reserve"])
+    assert "tail_paid_at_once" in codes(reserve(cells([[1, 2, 5], [1, 2], [1]]), tail=1.1, force_of_interest=0.08))
+
+
 def changed(index, **values):
     data = cells(premium=500)
     data[index].update(values)
@@ -185,6 +248,7 @@ def changed(index, **values):
         (changed(9, premium=-1), {"method": "cape-cod", "premium": "premium"}, 10, "negative"),
         (changed(3, paid=0), {"method": "cape-cod", "premium": "premium"}, None, "factor is 0"),
         (cells([[1, 2, 5, 20], [1]]), {"tail": "exponential"}, None, "do not die away"),
+        (cells([[100, 200, 390, 745], [1]]), {"tail": "exponential"}, None, "do not die away"),
         (cells(origin=str, age=lambda i, j: QUARTERS[i + j]), {}, None, "not dated alike"),
     ],
 )

@@ -42,7 +42,12 @@ def estimate_pattern(triangles: Triangles, average: Average = "volume", periods:
     if periods is not None:
         used = used & (np.cumsum(used[:, ::-1], axis=1)[:, ::-1] <= periods)
     before, after = triangles.amounts[:, :, :-1] * used, triangles.amounts[:, :, 1:] * used
-    factors, squares, counts, precision = (_volume if average == "volume" else _simple)(before, after)
+    averaged = _volume if average == "volume" else _simple
+    factors, squares, counts, precision = averaged(before, after)
+    if periods == 1:
+        # One link ratio has no scatter of its own, but the older ones of its age show what that is.
+        links = triangles.links
+        _, squares, counts, _ = averaged(triangles.amounts[:, :, :-1] * links, triangles.amounts[:, :, 1:] * links)
     in_triangle = np.arange(used.shape[2]) < triangles.oldest_age[:, None]
     variances = _fill_variances(np.where(counts > 1, squares / np.maximum(counts - 1, 1), np.nan))
     is_still = (used.sum(axis=1) > 1) & (before == after).all(axis=1)

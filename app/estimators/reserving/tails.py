@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from app.estimators.arrays import Codes, Mask, Matrix, Vector
+from app.estimators.groups import ratio_or_zero
 from app.estimators.reserving.chain_ladder import Pattern
 
 _DEVELOPING = 1e-5  # a factor this close to 1 says nothing about the rate of decay
-_STEPS = 1000
+_STEPS, _LARGEST = 1000, 100  # a larger tail comes from a line that is all but level
+_UNPAID = 1e-3  # the share of a tail that is added to its last payment
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,8 @@ def exponential_tails(pattern: Pattern, ages: Codes, oldest: Codes) -> Vector:
     later = ages[oldest][:, None] + np.arange(_STEPS)
     with np.errstate(over="ignore", invalid="ignore"):
         excess = np.exp(line.intercept[:, None] + line.slope[:, None] * later)
-        tails = np.where((line.slope < 0) & (excess[:, -1] < 1e-7), np.prod(1 + excess, axis=1), np.nan)
+        tails = np.prod(1 + excess, axis=1)
+    tails = np.where((line.slope < 0) & (excess[:, -1] < 1e-7) & (tails <= _LARGEST), tails, np.nan)
     last = pattern.factors[np.arange(len(oldest)), np.maximum(oldest - 1, 0)]
     return np.where(np.isnan(tails) & (last <= 1 + _DEVELOPING) & (oldest > 0), 1.0, tails)
 
@@ -64,6 +67,24 @@ def with_tails(pattern: Pattern, tails: Vector, ages: Codes, oldest: Codes) -> P
         variances=extended(pattern.variances),
         factor_variances=extended(pattern.factor_variances),
     )
+
+
+def decay_rates(pattern: Pattern, ages: Codes) -> Vector:
+    """Return the r by which f − 1 shrinks from one period to the next inside each triangle, or 0 if it does not."""
+    slope = _decay(replace(pattern, factors=pattern.factors[:, :-1]), ages[:-1]).slope
+    return np.where(slope < 0, np.exp(np.fmin(slope, 0)), 0.0)
+
+
+def payment_shares(tails: Vector, rates: Vector, longest: Codes) -> Matrix:
+    """Return the share of each tail that is paid in each period, (G, K), in at most `longest` periods.
+
+    The tail is a product of factors whose logarithms go on shrinking at the triangle's own rate.
+    """
+    with np.errstate(divide="ignore"):
+        lengths = np.clip(np.ceil(np.log(_UNPAID) / np.log(rates)), 1, longest)
+    periods = np.arange(lengths.max() + 1)
+    reached = 1 - np.where(periods < lengths[:, None], rates[:, None] ** periods, 0.0)
+    return ratio_or_zero(np.diff(np.expm1(np.log(tails)[:, None] * reached)), tails[:, None] - 1)
 
 
 def _decay(pattern: Pattern, ages: Codes) -> _Lines:

@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from app.estimators.arrays import Vector
 from app.examples import example_columns
 from app.kinds.kind import Context, Example, Kind
 from app.kinds.reserves import reserve_finding, scores
 from app.kinds.results import Result
 from app.kinds.triangle_reserve import schema
-from app.kinds.triangle_reserve.fitting import Projection, complete
+from app.kinds.triangle_reserve.batches import Batches, fit_batches
 from app.kinds.triangle_reserve.notices import triangle_notices
-from app.kinds.triangle_reserve.reading import read_sheet
 from app.kinds.triangle_reserve.schema import TriangleParameters, TriangleRequest
-from app.kinds.triangle_reserve.tables import Tables
+from app.kinds.triangle_reserve.tables import all_tables
 
 _REFERENCES = {
     "chain-ladder": "The chain ladder, with the standard errors of Mack (1993).",
@@ -23,32 +23,32 @@ _REFERENCES = {
 
 
 def estimate(request: TriangleRequest, context: Context) -> Result[TriangleParameters]:
-    sheet = read_sheet(request, context.table(request), context.limits)
-    context.progress(0.3)
-    projection = complete(request, sheet)
-    context.progress(0.6)
-    tables, sound = Tables(request, sheet, projection), sheet.failures.sound
+    batches = fit_batches(request, context)
+    by_group, tables = all_tables(request, batches)
+    largest = max(batches.fitted, key=lambda batch: batch.sheet.failures.sound.sum())
+    clock, valued_at = largest.sheet.ages.clock, largest.projection.valued_at[largest.sheet.failures.sound]
     diagnostics = schema.TriangleDiagnostics(
-        rows_used=int(np.count_nonzero(sound[sheet.groups.codes])),
-        triangles=int(sound.sum()),
-        failed_triangles=len(sheet.failures.errors),
-        valuation=sheet.ages.clock.label(int(projection.valued_at[sound].max())),
-        development_years=sheet.ages.clock.years,
+        rows_used=sum(int(batch.sheet.groups.sizes @ batch.sheet.failures.sound) for batch in batches.fitted),
+        triangles=len(batches.paths) - len(batches.errors),
+        failed_triangles=len(batches.errors),
+        valuation=clock.label(int(valued_at.max())),
+        development_years=clock.years,
     )
-    parameters = _parameters(projection, {name: values[sound] for name, values in tables.by_group.items()})
-    return Result(parameters, diagnostics, triangle_notices(request, sheet, projection), tables.all())
+    return Result(_parameters(batches, by_group), diagnostics, triangle_notices(request, batches), tables)
 
 
-def _parameters(projection: Projection, by_group: dict[str, np.ndarray]) -> TriangleParameters:
-    is_single, blend = len(projection.square) == 1, projection.blend
-    totals = {name: by_group[name].sum() for name in ("reserve", "discounted_reserve", "latest", "ultimate")}
+def _parameters(batches: Batches, by_group: dict[str, Vector]) -> TriangleParameters:
+    projection = batches.fitted[0].projection
+    is_single, blend = len(batches.paths) == 1, projection.blend
+    totals = {name: np.nansum(by_group[name]) for name in ("reserve", "discounted_reserve", "latest", "ultimate")}
+    held_out = [np.nan if np.isnan(v).all() else np.nansum(v) for v in (by_group["actual"], by_group["expected"])]
     within = raw_between = np.nan
     if is_single and blend is not None and blend.within is not None and blend.raw_between is not None:
         within, raw_between = blend.within[0], blend.raw_between[0]
     return TriangleParameters(
         **totals,
-        **scores(by_group["actual"].sum(), by_group["expected"].sum()),
-        standard_error=float(np.linalg.norm(by_group["standard_error"])),
+        **scores(*np.array(held_out)),
+        standard_error=_total_error(by_group["standard_error"], by_group["reserve"]),
         development_factors=projection.pattern.factors[0, : projection.triangles.oldest_age[0]].tolist()
         if is_single
         else None,
@@ -58,6 +58,14 @@ def _parameters(projection: Projection, by_group: dict[str, np.ndarray]) -> Tria
         between_variance=np.maximum(raw_between, 0.0),
         raw_between_variance=raw_between,
     )
+
+
+def _total_error(errors: Vector, reserves: Vector) -> float | None:
+    """Add the triangles as if independent. A few small ones with no standard error do not cost the total its own."""
+    unknown, sizes = np.isnan(errors), np.nan_to_num(np.abs(reserves))
+    if unknown.all() or sizes[unknown].sum() > schema.NEGLIGIBLE_RESERVE * sizes.sum():
+        return None
+    return float(np.linalg.norm(errors[~unknown]))
 
 
 def finding(request: TriangleRequest, result: Result[TriangleParameters]) -> str:

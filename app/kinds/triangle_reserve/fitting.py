@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.estimators.arrays import Codes, Mask, Matrix, Stack
+from app.estimators.arrays import Codes, Mask, Matrix, Stack, Vector
 from app.estimators.reserving import chain_ladder, priors, tails
 from app.estimators.reserving.triangles import Triangles
 from app.kinds.triangle_reserve.reading import Sheet, read_volumes
@@ -18,6 +18,7 @@ class Projection:
     pattern: chain_ladder.Pattern
     square: Stack  # (G, I, J + 1), cumulative, ending in the ultimate
     valued_at: Codes  # (G,), the calendar period of each triangle's latest diagonal
+    tail_decay: Vector  # (G,), the share of the tail that is left after each period
     errors: chain_ladder.SquaredErrors | None = None
     blend: priors.Blend | None = None
 
@@ -26,16 +27,17 @@ def complete(request: TriangleRequest, sheet: Sheet) -> Projection:
     triangles = sheet.triangles if request.valuation is None else _before_valuation(request, sheet)
     valued_at = np.where(triangles.known, sheet.calendar, 0).max(axis=(1, 2))
     pattern = _with_tail(request, sheet, triangles)
+    decay = tails.decay_rates(pattern, sheet.columns)
     if request.method == "chain-ladder":
         square = chain_ladder.project(triangles, pattern)
         errors = chain_ladder.mack_errors(triangles, pattern, square)
-        projection = Projection(triangles, pattern, square, valued_at, errors)
+        projection = Projection(triangles, pattern, square, valued_at, decay, errors)
     else:
         volumes = _volumes(request, sheet, triangles, pattern)
         level = 1.0 if request.prior_ultimate else request.loss_ratio
         blend = priors.blend(triangles, pattern, request.method, volumes, level)
         square = priors.project_blend(triangles, pattern, blend.expected)
-        projection = Projection(triangles, pattern, square, valued_at, blend=blend)
+        projection = Projection(triangles, pattern, square, valued_at, decay, blend=blend)
     overflow = "The projection leaves the range of floating point. Check the amounts for extreme values."
     _fail(sheet, ~np.isfinite(square.sum(axis=(1, 2)) + pattern.to_ultimate.sum(axis=1)), overflow, "value")
     return projection

@@ -5,42 +5,66 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.estimators.arrays import Mask
+from app.kinds.triangle_reserve.batches import Batches
 from app.kinds.triangle_reserve.fitting import Projection
 from app.kinds.triangle_reserve.reading import Sheet
-from app.kinds.triangle_reserve.schema import TriangleRequest
+from app.kinds.triangle_reserve.schema import NEGLIGIBLE_RESERVE, TriangleRequest
 from app.problems import Notice, listed, quoted
 
-_Finding = tuple[Mask | np.bool_, str, str]  # the triangles that it concerns, (G,), its code and its message
+_Finding = tuple[Mask | np.bool_ | bool, str, str]  # the triangles that it concerns, (G,), its code and its message
 
 
-def triangle_notices(request: TriangleRequest, sheet: Sheet, projection: Projection) -> list[Notice]:
-    notices, sound = list(_about_the_request(request, sheet, projection)), sheet.failures.sound
-    for concerned, code, message in (*_about_the_cells(request, sheet, projection), *_about_the_fit(projection)):
-        if len(groups := np.flatnonzero(concerned & sound)):
-            notices.append(Notice(code, f"{message} This concerns {_named(sheet, groups)}." if request.by else message))
+def triangle_notices(request: TriangleRequest, batches: Batches) -> list[Notice]:
+    concerns: dict[tuple[str, str], list[int]] = {}
+    for batch in batches.fitted:
+        read = request, batch.sheet, batch.projection
+        for concerned, code, message in (
+            *_about_the_calendar(*read),
+            *_about_the_cells(*read),
+            *_about_the_fit(request, batch.projection),
+        ):
+            concerns.setdefault((code, message), []).extend(batch.members[concerned & batch.sheet.failures.sound])
+    notices = list(_about_the_request(request, batches))
+    for (code, message), groups in concerns.items():
+        if groups:
+            notices.append(
+                Notice(code, f"{message} This concerns {_named(batches, groups)}." if request.by else message)
+            )
     return notices
 
 
-def _named(sheet: Sheet, groups: np.ndarray) -> str:
-    names = listed(" / ".join(path) for path in sheet.paths.take(groups[:3]).to_pylist())
+def _named(batches: Batches, groups: list[int]) -> str:
+    names = listed(" / ".join(path) for path in batches.paths.take(sorted(groups)[:3]).to_pylist())
     return f"{names} and {len(groups) - 3:,} more" if len(groups) > 3 else names
 
 
-def _about_the_request(request: TriangleRequest, sheet: Sheet, projection: Projection) -> Iterator[Notice]:
-    clock = sheet.ages.clock
-    if failed := sorted(sheet.failures.errors):
-        message = f"The totals leave out {len(failed):,} of {sheet.groups.count:,} triangles that could not be fitted"
-        yield Notice("groups_failed", f"{message}: {_named(sheet, np.array(failed))}. The table `groups` says why.")
+def _about_the_request(request: TriangleRequest, batches: Batches) -> Iterator[Notice]:
+    if failed := list(batches.errors):
+        message = f"The totals leave out {len(failed):,} of {len(batches.paths):,} triangles that could not be fitted"
+        yield Notice("groups_failed", f"{message}: {_named(batches, failed)}. The table `groups` says why.")
     unused = {"chain-ladder": ("premium", "loss_ratio", "prior_ultimate"), "cape-cod": ("loss_ratio",)}
     if given := [f"`{name}`" for name in unused.get(request.method, ()) if getattr(request, name) is not None]:
         yield Notice("field_ignored", f"The method {request.method} does not use {' or '.join(given)}.")
-    length = f"A development period is taken to last {clock.years * 12:g} months; `development_grain` sets that."
-    if clock.is_assumed and request.force_of_interest:
-        yield Notice("period_assumed", f"The origins are not dates. {length}")
-    if (np.diff(sheet.columns) > 1).any():
-        yield Notice("uneven_ages", f"The ages are unevenly spaced, and each leads straight to the next. {length}")
-    if request.valuation is not None and np.array_equal(projection.triangles.known, sheet.triangles.known):
+    if len({batch.sheet.ages.clock.years for batch in batches.fitted}) > 1:
+        message = "The triangles develop by periods of different lengths. Each has its own calendar in `cash_flows`."
+        yield Notice("mixed_periods", message)
+    if request.valuation is not None and all(
+        np.array_equal(batch.projection.triangles.known, batch.sheet.triangles.known) for batch in batches.fitted
+    ):
         yield Notice("nothing_held_out", f"The data ends by {quoted(request.valuation)}, so there is nothing to score.")
+
+
+def _about_the_calendar(request: TriangleRequest, sheet: Sheet, projection: Projection) -> Iterator[_Finding]:
+    clock = sheet.ages.clock
+    length = f"A development period is taken to last {clock.years * 12:g} months; `development_grain` sets that."
+    yield clock.is_assumed and request.force_of_interest != 0, "period_assumed", f"The origins are not dates. {length}"
+    message = f"The ages are unevenly spaced, and each leads straight to the next. {length}"
+    yield (np.diff(sheet.columns) > 1).any(), "uneven_ages", message
+    yield (
+        (projection.pattern.factors[:, -1] != 1) & (projection.tail_decay == 0) & (request.force_of_interest != 0),
+        "tail_paid_at_once",
+        "The factors show no rate of decay, so the whole tail is paid in one period, and may be discounted too little.",
+    )
 
 
 def _about_the_cells(request: TriangleRequest, sheet: Sheet, projection: Projection) -> Iterator[_Finding]:
@@ -86,7 +110,7 @@ def _about_the_cells(request: TriangleRequest, sheet: Sheet, projection: Project
     )
 
 
-def _about_the_fit(projection: Projection) -> Iterator[_Finding]:
+def _about_the_fit(request: TriangleRequest, projection: Projection) -> Iterator[_Finding]:
     triangles, pattern, blend = projection.triangles, projection.pattern, projection.blend
     begun = np.logical_or.accumulate(triangles.known.any(axis=1), axis=1)
     yield (
@@ -102,7 +126,12 @@ def _about_the_fit(projection: Projection) -> Iterator[_Finding]:
             "An origin with nothing to date gets no reserve from the chain ladder. A method with a prior gives one."
         )
         yield is_nil.any(axis=1), "nothing_to_develop", message
-        message = "No age has two link ratios, so there is no standard error."
+        message = (
+            "No age has two link ratios, so there is no standard error. The total's leaves such triangles out "
+            f"if they hold at most {NEGLIGIBLE_RESERVE:.0%} of the reserve, and is null otherwise."
+            if request.by
+            else "No age has two link ratios, so there is no standard error."
+        )
         yield np.isnan(projection.errors.totals), "not_identified", message
     if blend is not None:
         has_none = triangles.present & (blend.prior == 0) & (triangles.at_latest(pattern.to_ultimate) > 1)

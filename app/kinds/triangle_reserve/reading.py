@@ -1,24 +1,19 @@
-"""A long or wide table into a stack of triangles. What is wrong with one triangle is kept for its row."""
+"""Cells into a stack of triangles. What is wrong with one triangle is kept for its row."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
-import pyarrow as pa
 
-from app.estimators.arrays import Codes, Mask, Matrix, Vector
+from app.estimators.arrays import Codes, Mask, Matrix
 from app.estimators.groups import Groups
 from app.estimators.reserving.triangles import Triangles
-from app.kinds.triangle_reserve.ages import Ages, read_ages
+from app.kinds.triangle_reserve.ages import Ages
+from app.kinds.triangle_reserve.cells import Cells
 from app.kinds.triangle_reserve.schema import TriangleRequest
-from app.limits import Limits
-from app.problems import InputError, TooLargeError, quoted
-from app.tabular.building import list_column
-from app.tabular.labels import Labels, compact, path_column
-from app.tabular.periods import Periods, TimeAxis, read_periods
+from app.problems import InputError, figure, quoted
+from app.tabular.periods import Periods
 from app.tabular.table import Table
-
-_BYTES_A_CELL = 250
 
 
 @dataclass(frozen=True)
@@ -48,11 +43,9 @@ class Sheet:
     table: Table
     triangles: Triangles
     groups: Groups  # of the table's rows
-    paths: pa.Array  # (G,), the `by` values
     origins: Periods
     ages: Ages
     columns: Codes  # (J,), the development period of each column
-    cells: int
     failures: Failures
 
     @property
@@ -64,26 +57,9 @@ class Sheet:
         return quoted(self.origins.labels.names[origin].as_py())
 
 
-@dataclass(frozen=True)
-class _Cells:
-    """The cells that hold a value."""
-
-    rows: Codes
-    values: Vector
-    development: Periods
-
-
-def read_sheet(request: TriangleRequest, table: Table, limits: Limits) -> Sheet:
-    origins = read_periods(table, request.origin, "origin")
-    groups, paths = _read_groups(table, request.by)
-    cells = (
-        _read_wide(table, request.development_columns) if request.development_columns else _read_long(table, request)
-    )
-    group, origin = groups.codes[cells.rows], origins.labels.codes[cells.rows]
-    ages, failures = read_ages(origins, origin, cells.development, request.development_grain), Failures(groups.count)
-    column, columns = compact(np.where(ages.periods < 0, ages.periods.max(), ages.periods))
-    shape = (groups.count, origins.labels.count, len(columns))
-    _require_room(shape, limits)
+def read_sheet(request: TriangleRequest, cells: Cells, failures: Failures) -> Sheet:
+    table, origins, ages, columns, shape = cells.table, cells.origins, cells.ages, cells.columns, cells.shape
+    group, origin = cells.groups.codes[cells.rows], origins.labels.codes[cells.rows]
 
     def fault(cell: int, what: str, cure: str) -> InputError:
         labels, row = cells.development.labels, table.row_number(cells.rows[cell])
@@ -96,7 +72,7 @@ def read_sheet(request: TriangleRequest, table: Table, limits: Limits) -> Sheet:
     early = np.flatnonzero(ages.periods < 0)
     failures.add(group[early], lambda at: fault(early[at], "is valued before its origin", "Correct one of the two."))
 
-    keys, order = np.ravel_multi_index((group, origin, column), shape), np.arange(len(group))
+    keys, order = np.ravel_multi_index((group, origin, cells.column), shape), np.arange(len(group))
     owner = np.full(shape, -1)
     owner.ravel()[keys[::-1]] = order[::-1]
     again = np.flatnonzero(owner.ravel()[keys] != order)
@@ -114,6 +90,8 @@ def read_sheet(request: TriangleRequest, table: Table, limits: Limits) -> Sheet:
     def hole(at: int) -> InputError:
         index, row, age = after_hole[at]
         missing = f"{ages.shown(columns[age - 1]):g}"
+        if len(others := np.flatnonzero(known[index, :, age - 1])) == 1:
+            missing += f", which only row {table.row_number(cells.rows[owner[index, others[0], age - 1]])} has"
         cure = "Add the missing cell" + (", with the amount to date." if request.cumulative else ", as 0 if it is nil.")
         return fault(owner[index, row, age], f"follows a hole: its origin has no value at age {missing}", cure)
 
@@ -123,7 +101,7 @@ def read_sheet(request: TriangleRequest, table: Table, limits: Limits) -> Sheet:
 
     amounts = np.where(known, cells.values[owner], 0.0)
     triangles = Triangles(amounts if request.cumulative else np.cumsum(amounts, axis=2) * known, known)
-    return Sheet(table, triangles, groups, paths, origins, ages, columns, len(keys), failures)
+    return Sheet(table, triangles, cells.groups, origins, ages, columns, failures)
 
 
 def read_volumes(sheet: Sheet, name: str, field: str, needed: Mask) -> Matrix:
@@ -140,56 +118,16 @@ def read_volumes(sheet: Sheet, name: str, field: str, needed: Mask) -> Matrix:
         sheet.failures.add(group[rows], lambda at: table.error(rows[at], name, field, what(rows[at]), cure))
 
     refuse(np.isnan(own), lambda row: f"no value for origin {sheet.origin_name(origin[row])}", "Give every origin one.")
-    refuse(values < 0, lambda row: f"a negative value ({values[row]:g})", "It must be 0 or more.")
+    refuse(values < 0, lambda row: f"a negative value ({figure(values[row])})", "It must be 0 or more.")
     refuse(
         np.abs(values - own) > 1e-9 * np.abs(own),
-        lambda row: f"a second value for origin {sheet.origin_name(origin[row])} ({values[row]:g} after {own[row]:g})",
+        lambda row: (
+            f"a second value for origin {sheet.origin_name(origin[row])} "
+            f"({figure(values[row], 12)} after {figure(own[row], 12)})"
+        ),
         "Give each origin one value, in any or all of its rows.",
     )
     return np.where(needed & (volumes > 0), volumes, 0.0)
-
-
-def _read_groups(table: Table, names: list[str]) -> tuple[Groups, pa.Array]:
-    groups = Groups(np.zeros(len(table), np.intp), 1)
-    if not names:
-        return groups, list_column(pa.array([], pa.string()), 1, 0)
-    columns = [table.labels(name, "by") for name in names]
-    for labels in columns:
-        groups = groups.split_by(Groups(labels.codes, labels.count))[0]
-    member = np.empty(groups.count, np.intp)
-    member[groups.codes] = np.arange(len(table))
-    return groups, path_column([labels.names for labels in columns], [labels.codes[member] for labels in columns])
-
-
-def _read_long(table: Table, request: TriangleRequest) -> _Cells:
-    values = table.numbers(str(request.value), "value", missing_ok=True)
-    filled = ~np.isnan(values)
-    if not filled.any():
-        raise InputError(f"Column {quoted(request.value)} has no values. Fill them in.", field="value")
-    development = read_periods(table.subset(filled), str(request.development), "development")
-    return _Cells(np.flatnonzero(filled), values[filled], development)
-
-
-def _read_wide(table: Table, names: list[str]) -> _Cells:
-    values = np.column_stack([table.numbers(name, "development_columns", missing_ok=True) for name in names])
-    rows, columns = np.nonzero(~np.isnan(values))
-    if not len(rows):
-        raise InputError("The development columns have no values. Fill them in.", field="development_columns")
-    headings = _read_headings(names)
-    codes = headings.labels.codes[columns]
-    return _Cells(rows, values[rows, columns], replace(headings, labels=Labels(codes, headings.labels.names)))
-
-
-def _read_headings(names: list[str]) -> Periods:
-    """Read the names of columns as ages or valuations. Names that are neither are ages in the order given."""
-    try:
-        headings = read_periods(Table.of(pa.table({"name": names})), "name")
-        if headings.labels.count == len(names) and headings.axis.spelling != "month name":
-            return headings
-    except InputError:
-        pass
-    order = np.arange(len(names))
-    return Periods(TimeAxis("number", 1, 1), Labels(order, pa.array(names)), order)
 
 
 def _follows_hole(known: Mask, cumulative: bool) -> Mask:
@@ -198,12 +136,3 @@ def _follows_hole(known: Mask, cumulative: bool) -> Mask:
     follows = np.zeros_like(known)
     follows[:, :, 1:] = known[:, :, 1:] & ~known[:, :, :-1] & begun[:, :, :-1]
     return follows
-
-
-def _require_room(shape: tuple[int, int, int], limits: Limits) -> None:
-    cells = shape[0] * shape[1] * (shape[2] + 1)
-    what = f"{shape[0]:,} triangles of {shape[1]:,} origins by {shape[2]:,} ages"
-    if cells > limits.max_rows:
-        raise TooLargeError(f"The projection of {what}", limits.max_rows, "max_rows")
-    if cells * _BYTES_A_CELL + shape[0] * 30_000 > limits.fit_memory_bytes:
-        raise TooLargeError(f"The memory for {what}", limits.fit_memory_bytes, "fit_memory_bytes")

@@ -10,6 +10,7 @@ from app.kinds.results import Diagnostics, Reply
 
 Method = Literal["chain-ladder", "bornhuetter-ferguson", "benktander", "cape-cod", "credibility"]
 DevelopmentGrain = Literal["month", "quarter", "half-year", "year"]
+NEGLIGIBLE_RESERVE = 0.01  # the share of the total that its standard error may leave out
 
 
 class TriangleRequest(TableRequest):
@@ -77,7 +78,7 @@ class TriangleDiagnostics(Diagnostics):
     triangles: int = Field(description="How many were fitted.")
     failed_triangles: int = Field(description="How many were not. The table `groups` says why.")
     valuation: str = Field(description="The calendar period of the latest diagonal that was used.")
-    development_years: float = Field(description="The length of a development period, as used for discounting.")
+    development_years: float = Field(description="The length of a development period, in most of the triangles.")
 
 
 class Grouped(Reply):

@@ -7,12 +7,51 @@ import numpy as np
 import pyarrow as pa
 
 from app.estimators.arrays import Codes, Mask, Matrix, Stack, Vector
+from app.estimators.reserving import tails
 from app.kinds.reserves import scores
+from app.kinds.triangle_reserve.batches import Batches
 from app.kinds.triangle_reserve.fitting import Projection
 from app.kinds.triangle_reserve.reading import Sheet
 from app.kinds.triangle_reserve.schema import TriangleRequest
 from app.tabular.building import build_table
 from app.tabular.labels import compact
+
+_LONGEST_TAIL = 5  # times the triangle's own length
+
+
+def all_tables(request: TriangleRequest, batches: Batches) -> tuple[dict[str, Vector], dict[str, pa.Table]]:
+    """Return each group's totals, which are NaN for one that failed, and the tables."""
+    parts = [_Tables(request, batch.sheet, batch.projection, batch.members) for batch in batches.fitted]
+    totals = {name: np.full(len(batches.paths), np.nan) for name in parts[0].by_group}
+    for part in parts:
+        for name, values in part.by_group.items():
+            totals[name][part.members] = values
+
+    def joined(pieces: list[pa.Table]) -> pa.Table:
+        table = (
+            pieces[0] if len(pieces) == 1 else pa.concat_tables(pieces, promote_options="permissive").sort_by("group")
+        )
+        return table.set_column(0, "group", batches.paths.take(table["group"].to_numpy()))
+
+    return totals, {
+        "origins": joined([part.origins() for part in parts]),
+        "groups": _groups(batches, totals),
+        "factors": joined([part.factors() for part in parts]),
+        "projection": joined([part.cells() for part in parts]),
+        "cash_flows": joined([part.cash_flows() for part in parts]),
+    }
+
+
+def _groups(batches: Batches, totals: dict[str, Vector]) -> pa.Table:
+    columns, errors = dict(totals), [batches.errors.get(group) for group in range(len(batches.paths))]
+    scored = scores(columns.pop("actual"), columns.pop("expected"))
+    return build_table(
+        group=batches.paths,
+        status=["succeeded" if error is None else "failed" for error in errors],
+        **columns,
+        **scored,
+        error=pa.array([None if error is None else error.detail for error in errors], pa.string()),
+    )
 
 
 @dataclass(frozen=True)
@@ -26,24 +65,18 @@ class _Cells:
     cumulative: Vector
     observed: Mask
     tail: Mask
-    due: Codes  # the calendar period of payment
+    due: Codes  # the calendar period of payment, or of the first for a tail
     discounted: Vector  # 0 for an observed cell
 
 
 @dataclass(frozen=True)
-class Tables:
+class _Tables:
+    """The rows of one batch, in which `group` is still a number."""
+
     request: TriangleRequest
     sheet: Sheet
     projection: Projection
-
-    def all(self) -> dict[str, pa.Table]:
-        return {
-            "origins": self._origins(),
-            "groups": self._groups(),
-            "factors": self._factors(),
-            "projection": self._projection(),
-            "cash_flows": self._cash_flows(),
-        }
+    members: Codes
 
     @cached_property
     def by_group(self) -> dict[str, Vector]:
@@ -98,17 +131,27 @@ class Tables:
         start = self.sheet.origins.distinct[origin] * clock.stride - now
         opens, closes = np.maximum(start + previous, 0), np.maximum(start + period, 1)
         discount = np.exp(-self.request.force_of_interest * clock.years * (opens + closes) / 2)
+        discount[tail] *= self._tail_payments[1].sum(axis=1)[group[tail]]
         discounted = np.where(observed, 0.0, incremental * discount)
         return _Cells(group, origin, period, incremental, square[shown], observed, tail, now + closes, discounted)
 
-    def _origins(self) -> pa.Table:
+    @cached_property
+    def _tail_payments(self) -> tuple[Matrix, Matrix]:
+        """(G, K), the share of a tail that is paid in each period, and the same discounted to the first of them."""
+        projection, force = self.projection, self.request.force_of_interest * self.sheet.ages.clock.years
+        factors = np.where(self._sound, projection.pattern.factors[:, -1], 1.0)
+        longest = np.where(factors == 1, 1, _LONGEST_TAIL * (projection.triangles.oldest_age + 1))
+        shares = tails.payment_shares(factors, projection.tail_decay, longest)
+        return shares, shares * np.exp(-force * np.arange(shares.shape[1]))
+
+    def origins(self) -> pa.Table:
         projection, blend = self.projection, self.projection.blend
         shown = projection.triangles.present & self._sound[:, None]
         group, origin = np.nonzero(shown)
         columns, missing = {name: v[shown] for name, v in self._by_origin.items()}, np.full(len(group), np.nan)
         scored = scores(columns.pop("actual"), columns.pop("expected"))
         return build_table(
-            group=self.sheet.paths.take(group),
+            group=self.members[group],
             origin=self.sheet.origins.labels.names.take(origin),
             **columns,
             standard_error=missing if projection.errors is None else np.sqrt(projection.errors.origins[shown]),
@@ -118,24 +161,13 @@ class Tables:
             **scored,
         )
 
-    def _groups(self) -> pa.Table:
-        columns, errors = dict(self.by_group), self.sheet.failures.errors
-        scored = scores(columns.pop("actual"), columns.pop("expected"))
-        return build_table(
-            group=self.sheet.paths,
-            status=pa.array(["failed", "succeeded"]).take(self._sound.astype(np.int8)),
-            **columns,
-            **scored,
-            error=pa.array([errors[g].detail if g in errors else None for g in range(len(self._sound))], pa.string()),
-        )
-
-    def _factors(self) -> pa.Table:
+    def factors(self) -> pa.Table:
         pattern, oldest = self.projection.pattern, self.projection.triangles.oldest_age
         begun = np.logical_or.accumulate(self.projection.triangles.known.any(axis=1), axis=1)
         group, age = np.nonzero(begun & (np.arange(begun.shape[1]) <= oldest[:, None]) & self._sound[:, None])
         column = np.where(age == oldest[group], -1, age)
         return build_table(
-            group=self.sheet.paths.take(group),
+            group=self.members[group],
             development=self._shown(self.sheet.columns[age]),
             factor=pattern.factors[group, column],
             to_ultimate=pattern.to_ultimate[group, column],
@@ -144,10 +176,10 @@ class Tables:
             link_ratios=pattern.ratios[group, column],
         )
 
-    def _projection(self) -> pa.Table:
+    def cells(self) -> pa.Table:
         cells = self._cells
         return build_table(
-            group=self.sheet.paths.take(cells.group),
+            group=self.members[cells.group],
             origin=self.sheet.origins.labels.names.take(cells.origin),
             development=self._shown(cells.period),
             incremental=cells.incremental,
@@ -156,16 +188,24 @@ class Tables:
             tail=cells.tail,
         )
 
-    def _cash_flows(self) -> pa.Table:
-        cells, future = self._cells, ~self._cells.observed
-        due, periods = compact(cells.due[future])
-        row, keys = compact(cells.group[future] * len(periods) + due)
+    def cash_flows(self) -> pa.Table:
+        cells, (shares, present) = self._cells, self._tail_payments
+        inside, owners = ~cells.observed & ~cells.tail, cells.group[cells.tail]
+        tail, later = np.nonzero(shares[owners])
+        source, payer = np.append(np.flatnonzero(inside), np.flatnonzero(cells.tail)[tail]), owners[tail]
+        amounts, discounted, due = cells.incremental[source], cells.discounted[source], cells.due[source]
+        spread = slice(np.count_nonzero(inside), None)
+        amounts[spread] *= shares[payer, later]
+        discounted[spread] *= present[payer, later] / present.sum(axis=1)[payer]
+        due[spread] += later
+        due, periods = compact(due)
+        row, keys = compact(cells.group[source] * len(periods) + due)
         group, period = np.divmod(keys, max(len(periods), 1))
         return build_table(
-            group=self.sheet.paths.take(group),
+            group=self.members[group],
             period=pa.array([self.sheet.ages.clock.label(p) for p in periods.tolist()], pa.string()).take(period),
-            amount=np.bincount(row, cells.incremental[future], len(keys)).astype(float),
-            discounted=np.bincount(row, cells.discounted[future], len(keys)).astype(float),
+            amount=np.bincount(row, amounts, len(keys)).astype(float),
+            discounted=np.bincount(row, discounted, len(keys)).astype(float),
         )
 
     def _shown(self, periods: Codes) -> np.ndarray:

@@ -1,0 +1,130 @@
+"""Triangles in batches that share their origins and ages. Most tables are one batch.
+
+A label is read in the light of its whole column, so a stray one in one group would spoil the calendar of all. Where
+that may have happened, the groups are halved until each half reads well, and the stray one is alone.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from app.estimators.arrays import Codes, Mask
+from app.estimators.groups import Groups
+from app.kinds.kind import Context
+from app.kinds.triangle_reserve.cells import Cells, read_cells
+from app.kinds.triangle_reserve.fitting import Projection, complete
+from app.kinds.triangle_reserve.reading import Failures, Sheet, read_sheet
+from app.kinds.triangle_reserve.schema import TriangleRequest
+from app.limits import Limits
+from app.problems import InputError, TooLargeError
+from app.tabular.building import list_column
+from app.tabular.labels import compact, path_column
+from app.tabular.table import Table
+
+_BYTES_A_CELL, _BYTES_A_TRIANGLE = 400, 30_000
+_MOST_READINGS, _MOST_IN_VAIN = 2000, 200  # the second ends the search where a whole column is unreadable
+
+
+@dataclass(frozen=True)
+class Batch:
+    members: Codes  # the group of each of its triangles
+    sheet: Sheet
+    projection: Projection
+
+
+@dataclass(frozen=True)
+class Batches:
+    paths: pa.Array  # (groups,), the `by` values
+    fitted: list[Batch] = field(default_factory=list)
+    errors: dict[int, InputError] = field(default_factory=dict)  # by group
+
+
+def fit_batches(request: TriangleRequest, context: Context) -> Batches:
+    """Fit every group that can be fitted, and raise the first group's error if none can."""
+    whole = context.table(request)
+    all_groups, paths = _read_groups(whole, request.by)
+    batches, waiting, size = Batches(paths), [(whole, all_groups.codes)], 0
+    for reading in range(_MOST_READINGS):
+        context.progress(0.6 * (1 - sum(len(table) for table, _ in waiting) / len(whole)))
+        table, owners = waiting.pop()
+        codes, members = compact(owners)
+        groups, failures, half = Groups(codes, len(members)), Failures(len(members)), None
+        try:
+            cells = read_cells(request, table, groups)
+            if cells.suit_every_group() or (half := _with_rarer_labels(request, table, groups)) is None:
+                size += _require_room(cells, size, all_groups.count, context.limits)
+                sheet = read_sheet(request, cells, failures)
+                batches.fitted.append(Batch(members, sheet, complete(request, sheet)))
+        except InputError as error:
+            if failures.sound.any() and (half := _suspects(request, table, groups, error)) is None:
+                failures.errors.update(dict.fromkeys(np.flatnonzero(failures.sound).tolist(), error))
+        if half is None:
+            batches.errors.update({int(members[index]): error for index, error in failures.errors.items()})
+        else:
+            waiting += [(table.subset(rows), owners[rows]) for rows in (half[codes], ~half[codes])]
+        if not waiting or (reading == _MOST_IN_VAIN and not batches.fitted):
+            break
+    if waiting and not batches.errors:
+        raise InputError("Too many groups have origins or ages of their own. Fit them in several calls.", field="by")
+    if waiting or not batches.fitted:
+        raise batches.errors[min(batches.errors)]
+    return batches
+
+
+def _read_groups(table: Table, names: list[str]) -> tuple[Groups, pa.Array]:
+    groups = Groups(np.zeros(len(table), np.intp), 1)
+    if not names:
+        return groups, list_column(pa.array([], pa.string()), 1, 0)
+    columns = [table.labels(name, "by") for name in names]
+    for labels in columns:
+        groups = groups.split_by(Groups(labels.codes, labels.count))[0]
+    member = np.empty(groups.count, np.intp)
+    member[groups.codes] = np.arange(len(table))
+    return groups, path_column([labels.names for labels in columns], [labels.codes[member] for labels in columns])
+
+
+def _suspects(request: TriangleRequest, table: Table, groups: Groups, error: InputError) -> Mask | None:
+    """Return half of the groups of a table that could not be read. None if the error holds for each of them."""
+    if groups.count == 1:
+        return None
+    half = _with_rarer_labels(request, table, groups)
+    if half is None and any(fault.row for fault in error.faults):
+        return np.arange(groups.count) < groups.count // 2
+    return half
+
+
+def _with_rarer_labels(request: TriangleRequest, table: Table, groups: Groups) -> Mask | None:
+    """Part the groups by the origins and ages that they have. None if all have the same."""
+
+    def coded(name: str, field: str) -> Codes:
+        encoded = pc.dictionary_encode(table.column(name, field).combine_chunks(), null_encoding="encode")
+        return np.asarray(encoded.indices.fill_null(0), dtype=np.intp)
+
+    def filled(name: str, field: str) -> Codes:
+        return np.asarray(table.column(name, field).is_valid().to_numpy(), dtype=np.intp)
+
+    columns = [coded(request.origin, "origin")]
+    if request.development_columns:
+        columns += [filled(name, "development_columns") for name in request.development_columns]
+    else:
+        columns.append(coded(str(request.development), "development") * 2 + filled(str(request.value), "value"))
+    # Random weights make the sum a fingerprint of a group's labels, besides a measure of how rare they are.
+    rarity, random = np.zeros(groups.count), np.random.default_rng(0)
+    for codes in columns:
+        _, holders, labels = groups.split_by(Groups(codes, int(codes.max()) + 1))
+        rarity += np.bincount(holders, random.uniform(1, 1.1, labels.max() + 1)[labels] / np.bincount(labels)[labels])
+    distinct = np.unique(rarity)
+    return None if len(distinct) == 1 else np.asarray(rarity >= distinct[len(distinct) // 2])
+
+
+def _require_room(cells: Cells, taken: int, triangles: int, limits: Limits) -> int:
+    """Return the size of a batch's projection, if it fits beside the cells that other batches have `taken`."""
+    count, origins, ages = cells.shape
+    size, what = count * origins * (ages + 1), f"{triangles:,} triangles of {origins:,} origins by {ages:,} ages"
+    if taken + size > limits.max_rows:
+        raise TooLargeError(f"The projection of {what}", limits.max_rows, "max_rows")
+    if (taken + size) * _BYTES_A_CELL + triangles * _BYTES_A_TRIANGLE > limits.fit_memory_bytes:
+        raise TooLargeError(f"The memory for {what}", limits.fit_memory_bytes, "fit_memory_bytes")
+    return size
