@@ -309,3 +309,12 @@ def test_the_manual_has_the_back_test_as_it_now_comes_out():
         "\n".join(compare(shared("data/public/australian_bi_claims.csv.gz")))
         in (ROOT / "docs/glm-reserve.md").read_text()
     )
+
+
+def test_a_few_undated_claims_in_a_file_of_settled_ones_are_not_taken_for_all_that_are_open():
+    book = simulate_book(1, report_share=0.3)
+    whole = book.claims(with_open=True)
+    claims = pa.concat_tables([book.claims(), whole.filter(whole["settled"].is_null())[:3]])
+    result = book.reserve(claims, report_date="reported")
+    assert result["parameters"]["reserve"] == pytest.approx(book.outstanding, rel=0.15)
+    assert "open_claims_ignored" in [warning["code"] for warning in result["warnings"]]

@@ -11,6 +11,7 @@ from app.estimators.reserving.cells import Cells, Policies
 from app.estimators.reserving.timeline import Timeline
 
 _RECENT_DAYS = (7, 30, 90)
+_FEWEST_CLOSED = 20
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,17 @@ class Book:
         """Return the shortest lag with which each claim would still be in the file."""
         return np.maximum(self.ages(claims) - self.window + 1, 0)
 
+    def lacks_open_claims(self) -> bool:
+        """Whether the open claims are far fewer than those that were open a typical wait ago and have settled since.
+
+        Even in a book that has stopped, the two are about as many.
+        """
+        settled = self.settled
+        waits = settled.lags - (0 if settled.delays is None else settled.delays)
+        since, typical = self.ages(settled) - settled.lags, max(int(np.median(waits)), 1)
+        closed = np.count_nonzero((since < typical) & (since + waits >= typical))
+        return bool(closed >= _FEWEST_CLOSED and len(self.claims.lags) - len(settled.lags) < closed / 4)
+
     def lacks_recent_claims(self) -> bool:
         """Whether the latest accidents are too few, against the year before them, to be all that happened."""
         timeline, policies = self.timeline, self.policies
@@ -71,6 +83,6 @@ class Book:
             before = slice(recent, recent + round(1 / timeline.step))
             if exposure[before].sum() > 0:
                 expected = counts[before].sum() * exposure[:recent].sum() / exposure[before].sum()
-                if counts[:recent].sum() < min(0.7 * expected, expected - 3.5 * np.sqrt(expected)):
+                if counts[:recent].sum() < min(0.7 * expected, expected - 2.5 * np.sqrt(expected)):
                     return True
         return False

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy import sparse
 
 from app.estimators.arrays import Codes, Matrix, Vector
@@ -35,7 +36,7 @@ class Cells:
     classes: Codes  # (cells,)
     starts: Codes  # (cells,), the first day of the cell's block
     block_starts: Codes | None
-    owners: Codes  # (entries,), each entry's cell
+    owners: NDArray[np.integer]  # (entries,), each entry's cell
     days: Codes
     sizes: Vector
 
@@ -87,7 +88,7 @@ class Nodes:
         """Use the classes' own scales where they are few, and cubic interpolation otherwise."""
         values = lag.log_scales
         low, width = values.min(), np.ptp(values)
-        count = int(min(width * lag.curve.steepness / _SPACING + 4, _MOST_NODES))
+        count = min(int(width * lag.curve.steepness / _SPACING + 4), _MOST_NODES)
         if len(np.unique(values[:5000])) <= (most := max(count, _FEWEST_NODES)):
             distinct, positions = np.unique(values, return_inverse=True)
             if len(distinct) <= most:

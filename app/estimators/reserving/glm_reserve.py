@@ -61,7 +61,7 @@ class GlmReserve:
     def lag_check(self) -> tuple[Codes, Vector, Vector]:
         """Return some lags, the share of the settled claims that took no longer, and the share that the fit expects."""
         book, claims, runoff = self.book, self.book.settled, self.valuation.runoff
-        lags = np.unique(np.quantile(claims.lags, np.linspace(0.025, 1, 40), method="lower"))
+        lags = np.unique(np.quantile(claims.lags, np.linspace(0.025, 1, 40), method="lower")).astype(np.intp)
         cells = Cells.of_points(claims.classes, claims.days)
         counts = Integrator(cells, self.valuation.unsettled.integrator.nodes, book.timeline).spread(cells.sizes)
         ages = np.arange(counts.shape[1])

@@ -126,7 +126,7 @@ class _Likelihood:
 
         def deviance(point: Vector) -> tuple[float, Vector, Matrix]:
             value, score, curvature = self._derivatives(point / spreads)
-            total = penalty @ point**2 - 2 * value
+            total = float(penalty @ point**2 - 2 * value)
             hessian = np.diag(penalty) - curvature / spreads / spreads[:, None]
             return total if np.isfinite(total) else np.inf, 2 * (penalty * point - score / spreads), 2 * hessian
 
@@ -194,7 +194,7 @@ class _Likelihood:
         points = (np.arange(8) + 0.5) / 8 if self.timeline.step_months else np.array([0.5])
 
         def after(steps: Codes) -> Matrix:
-            return np.log(np.maximum((steps + points[:, None]) * self.timeline.step, 1e-280))
+            return np.asarray(np.log(np.maximum((steps + points[:, None]) * self.timeline.step, 1e-280)))
 
         return [
             (after(part.first - 1) if part.first.any() else None, None if part.last is None else after(part.last))

@@ -150,7 +150,8 @@ class Valuation:
     @cached_property
     def _lag_slopes(self) -> list[Matrix]:
         """The derivatives of the table of payments to come, in η and in the bend, for the same unsettled claims."""
-        now, ages, slopes = self._outstanding[:, : self._ages], self._ages, []
+        now, ages = self._outstanding[:, : self._ages], self._ages
+        slopes: list[Matrix] = []
         for moved in self.runoff.nudged(self._level_from):
             table = self._per_claim(moved.outstanding(self._factors), moved)
             slopes.append((table / self._per_claim(np.ones((1, ages)), self.runoff) - now) / NUDGE)

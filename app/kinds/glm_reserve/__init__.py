@@ -8,6 +8,7 @@ from app.kinds.glm_reserve.requests import GlmReserveRequest
 from app.kinds.kind import Context, Kind
 from app.kinds.reserves import CashFlow, ProjectedCell, reserve_finding
 from app.kinds.results import Result
+from app.problems import figure
 
 
 def estimate(request: GlmReserveRequest, context: Context) -> Result[GlmReserveParameters]:
@@ -28,7 +29,7 @@ def finding(request: GlmReserveRequest, result: Result[GlmReserveParameters]) ->
     found = result.parameters
     words = reserve_finding(found.reserve, found.standard_error, found.discounted_reserve, found)
     words += f" About {found.unsettled_claims:,.0f} claims are still to be settled."
-    return words if found.mean_lag is None else f"{words} A claim takes {found.mean_lag:.2g} years on average."
+    return words if found.mean_lag is None else f"{words} A claim takes {figure(found.mean_lag, 2)} years on average."
 
 
 KIND = Kind(

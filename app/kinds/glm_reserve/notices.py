@@ -10,7 +10,7 @@ from app.kinds.glm_reserve.records import day_text
 from app.kinds.glm_reserve.replies import GlmReserveDiagnostics, GlmReserveParameters
 from app.kinds.glm_reserve.requests import GlmReserveRequest
 from app.kinds.layout import Layout
-from app.problems import Notice, listed
+from app.problems import Notice, figure, listed
 
 _UNLIKELY = 10  # claims that would be expected where there are none
 
@@ -47,7 +47,7 @@ def about_the_fit(
     if len(effect.slopes):
         late = np.quantile(fitted.book.settled.lags, [0.9])
         message = f"Severity depends on the lag: a claim settled after {late[0] * step:.2g} years costs"
-        ratio = f"{effect.factors(late)[0]:.3g} times one settled after {effect.median * step:.2g}"
+        ratio = f"{figure(effect.factors(late)[0], 3)} times one settled after {effect.median * step:.2g}"
         yield Notice("severity_depends_on_lag", f"{message} {ratio}. The reserve allows for it.")
     elif request.severity_by_lag:
         yield Notice("not_identified", "Too few claims or lags tell how severity depends on the lag, so it does not.")
@@ -76,7 +76,8 @@ def about_the_fit(
             message = "No claim of the latest accident period has settled, so that period has no reserve."
             yield Notice("nothing_to_develop", f"{message} Give `policies`, or the open claims, to reserve for it.")
     if (share := diagnostics.extrapolated_share or 0) > 0.5:
-        yield Notice("large_tail", f"{share:.0%} of the reserve is paid at lags longer than any in the file.")
+        message = f"{share:.0%} of the reserve is paid at lags longer than any in the file, so it rests on the curve."
+        yield Notice("large_tail", f"{message} Compare another `development` before you use it.")
     if (parameters.parameter_standard_error or 0) > 0.5 * parameters.reserve > 0:
         message = "The estimates leave the reserve uncertain by over half its size, and more so upward than downward."
         yield Notice("uncertain_reserve", message)

@@ -215,6 +215,13 @@ def _claims(records: ClaimRecords, codes: Codes, timeline: Timeline) -> Claims:
 
 
 def _trust_open_claims(request: GlmReserveRequest, book: Book, notices: list[Notice]) -> bool:
+    if request.use_open_claims is None and book.lacks_open_claims():
+        message = (
+            "The file has too few open claims, against those that settled lately, to hold them all. "
+            "So the reserve rests on the settled claims alone. Add the others, or set `use_open_claims`."
+        )
+        notices.append(Notice("open_claims_ignored", message))
+        return False
     if book.claims.delays is not None and book.claims.delays.any():
         return True
     if request.use_open_claims is None and book.lacks_recent_claims():

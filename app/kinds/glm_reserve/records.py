@@ -10,7 +10,7 @@ import numpy as np
 from app.estimators.arrays import Codes, Mask, Vector
 from app.estimators.reserving.timeline import first_days, months_of
 from app.kinds.glm_reserve.requests import ClaimsTable, PoliciesTable
-from app.problems import InputError
+from app.problems import InputError, figure
 from app.tabular.table import Table
 
 NEVER = 2**40  # the settlement day of an open claim
@@ -69,7 +69,7 @@ class ClaimRecords:
             index = np.argmax(wrong)
             what, cure = "no value for a settled claim", "Write what was paid, which may be 0."
             if amounts[index] < 0:
-                what, cure = f"a negative amount ({amounts[index]:g})", "Net a recovery off its own claim."
+                what, cure = f"a negative amount ({figure(amounts[index])})", "Net a recovery off its own claim."
             raise table.error(index, columns.amount, "claims.amount", what, cure)
         return cls(table, columns, accidents, settlements, reports, amounts)
 
@@ -114,7 +114,7 @@ class PolicyRecords:
             return cls(table, starts, ends, np.ones(len(starts)))
         units = table.numbers(columns.exposure, "policies.exposure")
         if units[index := np.argmax(units < 0)] < 0:
-            what = f"a negative exposure ({units[index]:g})"
+            what = f"a negative exposure ({figure(units[index])})"
             raise table.error(index, columns.exposure, "policies.exposure", what, "Exposure must be 0 or more.")
         return cls(table, starts, ends, units)
 
