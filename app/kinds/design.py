@@ -49,14 +49,12 @@ def read_design(
     base_levels: Mapping[str, Scalar],
     weights: Vector,
     limits: Limits,
-    *,
-    centre: bool = True,
 ) -> TableDesign:
     """Code the terms with an intercept and treatment contrasts. `weights` choose the default base levels.
 
-    With `centre`, numeric columns are centred, and `layout.uncentring` turns coefficients into the user's units.
+    Numeric columns are centred, and `layout.uncentring` turns coefficients into the user's units.
     """
-    coded = without_aliases(*read_layout(table, terms, categorical, base_levels, weights, limits, centre=centre))
+    coded = without_aliases(*read_layout(table, terms, categorical, base_levels, weights, limits))
     return replace(coded, notices=[*mistyped_numbers(coded.layout, table, categorical), *coded.notices])
 
 
@@ -67,8 +65,6 @@ def read_layout(
     base_levels: Mapping[str, Scalar],
     weights: Vector,
     limits: Limits,
-    *,
-    centre: bool = True,
 ) -> tuple[Layout, Variables]:
     """The first half of `read_design`: the layout still has its aliased columns."""
     spelled: dict[str, str] = {}  # each stored column under the first spelling that a term gave it
@@ -92,7 +88,9 @@ def read_layout(
     distinct = {_signature(term, factors): term for term in reversed(named)}
     ordered = sorted((term for term in named if distinct[_signature(term, factors)] is term), key=len)
     present = {(), *distinct}
-    layout = Layout(factors, [_lay_out(term, factors, variables, present, centre) for term in [[], *ordered]])
+    # The clip makes the centre of a constant exact.
+    centres = {name: float(np.clip(x.mean(), x.min(), x.max())) for name, x in variables.numbers.items()}
+    layout = Layout(factors, [_lay_out(term, factors, variables, present) for term in [[], *ordered]], centres)
     _require_room(layout, len(table), limits)
     return layout, variables
 
@@ -131,7 +129,7 @@ def _read_factor(table: Table, name: str, base: str | None, weights: Vector, lim
 
 
 def _lay_out(
-    term: list[str], factors: Mapping[str, Factor], variables: Variables, present: set[tuple[str, ...]], centre: bool
+    term: list[str], factors: Mapping[str, Factor], variables: Variables, present: set[tuple[str, ...]]
 ) -> TermLayout:
     columns = [name for index, name in enumerate(term) if name not in factors or name not in term[:index]]
     own = [name for name in columns if name in factors]
@@ -148,12 +146,7 @@ def _lay_out(
                 coded &= ~is_base
         if len(own) == len(columns):
             coded &= ~np.all(at_base, axis=0)
-    numbers = [variables.numbers[name] for name in columns if name not in factors]
-    middle = 0.0
-    if numbers and centre:
-        values = np.prod(numbers, axis=0)
-        middle = float(np.clip(values.mean(), values.min(), values.max()))  # exact for a constant
-    return TermLayout(columns, cells.tolist(), cells[coded].tolist(), middle)
+    return TermLayout(columns, cells.tolist(), cells[coded].tolist())
 
 
 def _require_room(layout: Layout, rows: int, limits: Limits) -> None:
@@ -184,7 +177,7 @@ def without_aliases(layout: Layout, variables: Variables) -> TableDesign:
         message = f"These are aliased with earlier terms and were dropped: {listed(dropped)}. The data cannot tell "
         notices.append(Notice("not_identified", f"{message}them from those terms, which now carry their effect."))
         parts = zip(layout.terms, np.split(kept, design.starts[1:-1]), strict=True)
-        layout = Layout(layout.factors, [replace(t, coded=np.array(t.coded, int)[keep].tolist()) for t, keep in parts])
+        layout = replace(layout, terms=[replace(t, coded=np.array(t.coded, int)[keep].tolist()) for t, keep in parts])
         design = layout.design(variables)
     if single := [name for name, factor in layout.factors.items() if len(factor.levels) == 1]:
         message = f"These factors have one level, so they are aliased with the intercept: {listed(single)}."

@@ -1,8 +1,11 @@
 """What each column of a design means. It is stored with a fit as plain data, and codes the rows of quotes."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import compress, product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -46,7 +49,6 @@ class TermLayout:
     columns: list[str]  # of the table; none for the intercept
     cells: list[int]  # those with data, ascending
     coded: list[int]  # those with a coefficient, ascending
-    centre: float  # of the product of the term's numbers
 
     @property
     def name(self) -> str:
@@ -59,13 +61,14 @@ class _Coder:
     numbers: list[str]
     cells: Codes  # the term's, and then a number that is no cell
     codes: Codes  # the column of each of those within the term, or its width for none
-    centres: Vector  # of each column, and then 0
+    centres: Matrix  # of each number: in each column, and then 0
 
 
 @dataclass(frozen=True)
 class Layout:
     factors: dict[str, Factor]
     terms: list[TermLayout]  # the intercept first
+    centres: dict[str, float]  # of the numbers. Calendar years and their powers would otherwise look aliased
 
     def to_state(self) -> dict[str, Any]:
         return asdict(self)
@@ -73,7 +76,7 @@ class Layout:
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Layout":
         factors = {name: Factor(**factor) for name, factor in state["factors"].items()}
-        return cls(factors, [TermLayout(**term) for term in state["terms"]])
+        return cls(factors, [TermLayout(**term) for term in state["terms"]], state["centres"])
 
     @cached_property
     def names(self) -> list[str]:
@@ -83,10 +86,10 @@ class Layout:
     @cached_property
     def uncentring(self) -> Matrix:
         """The matrix T that gives coefficients in the user's units: Tβ, with the covariance TΣT'."""
-        matrix = np.eye(len(self._parents))
-        for column, ((term, _), parent) in enumerate(zip(self._columns(), self._parents, strict=True)):
-            if parent is not None:
-                matrix[parent, column] = -term.centre
+        matrix = np.eye(len(self._expansions))
+        for column, multiples in enumerate(self._expansions):
+            for row, multiple in multiples.items():
+                matrix[row, column] = multiple
         return matrix
 
     def factors_of(self, term: TermLayout) -> list[str]:
@@ -159,10 +162,9 @@ class Layout:
         codes = coder.codes[self._cell_positions(coder, variables)] if coder.factors else None
         if not coder.numbers:
             return Term(len(term.coded), codes)
-        values = variables.numbers[coder.numbers[0]]
-        for name in coder.numbers[1:]:
-            values = values * variables.numbers[name]
-        return Term(len(term.coded), codes, values - coder.centres[0 if codes is None else codes])
+        centres = coder.centres[:, 0] if codes is None else coder.centres[:, codes]
+        parts = (variables.numbers[name] - centre for name, centre in zip(coder.numbers, centres, strict=True))
+        return Term(len(term.coded), codes, reduce(np.multiply, parts))
 
     def _cell_positions(self, coder: _Coder, variables: Variables) -> Codes:
         keys = cell_keys(coder.factors, self.factors, variables)
@@ -180,21 +182,38 @@ class Layout:
         return list(dict.fromkeys(c for t in self.terms for c in t.columns if t.coded or c in self.factors))
 
     @cached_property
-    def _parents(self) -> list[int | None]:
-        """For each numeric column, the column with the same levels and no number. Only with one can it be centred."""
-        keys = [(frozenset(self.cell_levels(term, cell).items()), term) for term, cell in self._columns()]
-        plain = {levels: column for column, (levels, term) in enumerate(keys) if len(levels) == len(term.columns)}
-        return [plain.get(levels) if len(levels) < len(term.columns) else None for levels, term in keys]
+    def _expansions(self) -> list[dict[int, float]]:
+        """For each column, the multiples of uncentred columns that add up to it.
+
+        A product of centred numbers expands into all its lower products, at the same levels. If the design lacks one
+        of them, centring would change the model, so the column is left as it is and has no entry here.
+        """
+        keys = [
+            (frozenset(self.cell_levels(term, cell).items()), tuple(sorted(self._numbers_of(term))))
+            for term, cell in self._columns()
+        ]
+        positions, expansions = {key: column for column, key in enumerate(keys)}, []
+        for levels, numbers in keys:
+            multiples: dict[tuple[str, ...], float] = defaultdict(float)
+            for kept in product((True, False), repeat=len(numbers)):
+                shifts = (-self.centres[name] for name, keep in zip(numbers, kept, strict=True) if not keep)
+                multiples[tuple(compress(numbers, kept))] += prod(shifts)
+            complete = all((levels, lower) in positions for lower in multiples)
+            expansions.append({positions[levels, lower]: size for lower, size in multiples.items()} if complete else {})
+        return expansions
+
+    def _numbers_of(self, term: TermLayout) -> list[str]:
+        return [name for name in term.columns if name not in self.factors]
 
     @cached_property
     def _coders(self) -> list[_Coder]:
-        coders, parents = [], iter(self._parents)
+        coders, expansions = [], iter(self._expansions)
         for term in self.terms:
             cells = np.array([*term.cells, np.iinfo(np.intp).max])
             codes = np.full(len(cells), len(term.coded))
             codes[np.searchsorted(cells, term.coded)] = np.arange(len(term.coded))
-            centres = np.array([*(0.0 if next(parents) is None else term.centre for _ in term.coded), 0.0])
-            numbers = [name for name in term.columns if name not in self.factors]
+            numbers, centred = self._numbers_of(term), [bool(next(expansions)) for _ in term.coded]
+            centres = np.outer([self.centres[name] for name in numbers], [*centred, False])
             coders.append(_Coder(self.factors_of(term), numbers, cells, codes, centres))
         return coders
 

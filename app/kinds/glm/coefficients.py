@@ -41,7 +41,9 @@ def coefficient_tables(request: GlmRequest, portfolio: Portfolio, solution: Solu
 def unbounded_coefficients(portfolio: Portfolio, separation: Separation) -> Mask:
     """Return which of the user's coefficients have no finite estimate."""
     sizes = np.sqrt(portfolio.design.gram(np.ones(portfolio.design.rows)).diagonal() / portfolio.design.rows)
-    return np.asarray(np.abs(portfolio.layout.uncentring @ separation.probe) * sizes > 1e-7)
+    # Uncentring can magnify rounding errors, so they are cleared first.
+    probe, change = separation.probe * (np.abs(separation.probe) * sizes > 1e-7), portfolio.layout.uncentring
+    return np.asarray(np.abs(change @ probe) > 1e-7 * np.abs(change) @ np.abs(probe))
 
 
 def _relativities(portfolio: Portfolio, estimates: Vector, margins: Vector, multiplicative: float) -> pa.Table:

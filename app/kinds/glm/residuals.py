@@ -51,7 +51,7 @@ def _partial(portfolio: Portfolio, effects: Vector, working: Vector) -> pa.Array
     """Return eq. 4.4 for each term, with its columns in the user's units."""
     layout, design = portfolio.layout, portfolio.design
     coefficients = np.split(layout.uncentring @ effects[: design.width], design.starts[1:-1])
-    uncentred = replace(layout, terms=[replace(term, centre=0.0) for term in layout.terms])
+    uncentred = replace(layout, centres=dict.fromkeys(layout.centres, 0.0))
     parts = {}
     for term, coded, own in list(
         zip(layout.terms, uncentred.coded_terms(portfolio.variables), coefficients, strict=True)

@@ -243,3 +243,34 @@ def test_rows_form_the_same_classes_however_many_combinations_are_possible(colum
     distinct, counts = np.unique(numbers, axis=0, return_counts=True)
     assert [list(values.values()) for values in classes["class"]] == distinct.tolist()
     assert classes["exposure"] == counts.tolist()
+
+
+POWERS = ["year", ["year", "year"], ["year", "year", "year"]]
+
+
+@pytest.mark.parametrize("origin", [2015, 20240100])
+@pytest.mark.parametrize(
+    "terms",
+    [POWERS, ["year", "age", ["age", "year"]], ["car", *POWERS[:2], ["car", "year"], ["year", "car", "year"]]],
+    ids=["cubic", "product", "by level"],
+)
+def test_premiums_do_not_depend_on_the_origin_of_numbers_in_a_product(terms, origin):
+    quotes = []
+    for start in (0, origin):
+        data = BOOK | {"year": BOOK["broker"] + start, "age": BOOK["age"] + start}
+        fitted = fit("glm", data, response="claims", exposure="years", terms=terms)
+        assert "not_identified" not in warnings(fitted)
+        quotes += fitted.quote([{"car": "small", "year": start + 7, "age": start + 30}])
+    assert quotes[1] == pytest.approx(quotes[0])
+
+
+@pytest.mark.parametrize("terms", [POWERS, POWERS[::2], ["age", "year", ["year", "age"], ["year", "age", "year"]]])
+def test_coefficients_of_products_are_those_of_the_products_as_columns(terms):
+    data, products = BOOK | {"year": BOOK["broker"] + 3.0}, [[t] if isinstance(t, str) else t for t in terms]
+    columns = {":".join(names): np.prod([data[name] for name in names], axis=0) for names in products}
+    fitted = fit("glm", data, response="cost", family="normal", terms=terms)
+    dense = np.column_stack([np.ones(360), *columns.values()])
+    estimates, (squares,), *_ = np.linalg.lstsq(dense, BOOK["cost"])
+    errors = np.sqrt(squares / (360 - dense.shape[1]) * np.linalg.inv(dense.T @ dense).diagonal())
+    assert column(fitted, "coefficients", "estimate") == pytest.approx(estimates)
+    assert column(fitted, "coefficients", "standard_error") == pytest.approx(errors)
