@@ -9,7 +9,7 @@ from app.estimators.classical import conjugate
 from app.estimators.classical.limited_fluctuation import full_credibility_claims, square_root_credibility
 from app.kinds.requests import Strict
 from app.kinds.results import Reply
-from app.problems import InputError
+from app.problems import InputError, figure
 
 # Within these bounds no product or quotient in the formulas leaves the range of floating point.
 Amount = Annotated[float, Field(ge=-1e30, le=1e30)]
@@ -205,6 +205,6 @@ def _require_support(request: BayesRequest, exposures: list[float]) -> None:
         most = (request.size or 1.0) * exposure if bounded else math.inf
         if not 0 <= value <= most or (counts and not float(value).is_integer()):
             allowed = "whole numbers" if counts else "amounts"
-            span = f"from 0 to {most:g}" if bounded else "of 0 or more"
-            detail = f"Observation {row} is {value:g}. The {request.likelihood} likelihood takes {allowed} {span}."
-            raise InputError(detail, field="observations", row=row)
+            span = f"from 0 to {figure(most)}" if bounded else "of 0 or more"
+            detail = f"Observation {row} is {figure(value, 12)}. The {request.likelihood} likelihood takes"
+            raise InputError(f"{detail} {allowed} {span}.", field="observations", row=row)

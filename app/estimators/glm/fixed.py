@@ -46,8 +46,8 @@ def fit_fixed(
 
     active = model if separation is None else model.without(separation.rows)
     point = replace(point, deviance=active.deviance(point.mean))
-    # Separated rows are fitted exactly whatever φ is, so they say nothing about it.
-    freedom = int(np.count_nonzero(active.weights) - fitted.free.sum())
+    # Separated rows count, as they do in R. They are fitted exactly whatever φ is, so it takes others to estimate it.
+    freedom = len(model.response) - design.width if np.count_nonzero(active.weights) > fitted.free.sum() else 0
     dispersion, log_likelihood = 1.0, math.nan
     if spread.dispersion:
         dispersion = active.pearson_statistic(point.mean) / freedom if freedom > 0 else math.nan

@@ -10,7 +10,7 @@ from app.estimators.glm.design import Design
 from app.estimators.glm.linear import Cholesky, independent_columns, padded_inverse
 from app.estimators.glm.model import Model, Point
 from app.estimators.glm.separation import Separation, find_separation
-from app.problems import InputError
+from app.problems import InputError, figure
 
 _MOST_ITERATIONS = 100
 _SETTLED = 1e-7  # a Newton step of this size in η leaves an error near its square
@@ -66,8 +66,8 @@ def _overall_mean(design: Design, model: Model, offset: Vector | float) -> Vecto
         start[0] -= np.log(np.average(np.exp(offset), weights=model.weights))
     if not (np.isfinite(start[0]) and np.isfinite(model.at(start[0] + offset + np.zeros(design.rows)).deviance)):
         raise InputError(
-            f"The response averages {mean[0]:g}, which this family cannot fit through the {model.link.name} link. "
-            "Check the response and its unit, or choose another family or link.",
+            f"The response averages {figure(mean[0])}, which this family cannot fit through the {model.link.name} "
+            "link. Check the response and its unit, or choose another family or link.",
             field="response",
         )
     return start

@@ -34,6 +34,12 @@ class Model:
         """Whether the observed information is the expected one."""
         return self.link.name == self.family.canonical_link
 
+    @property
+    def has_whole_counts(self) -> bool:
+        """Whether the rows are numbers of events, which vary at least as much as their family says."""
+        counts = self.response * self.weights
+        return self.family.counts and bool((np.abs(counts - np.round(counts)) < 1e-6).all())
+
     def at(self, predictor: Vector) -> Point:
         mean = self.link.mean(predictor)
         if not (self.family.lowest < mean.min() and mean.max() < self.family.highest):

@@ -21,6 +21,7 @@ from app.kinds.glm.portfolio import Portfolio, read_portfolio
 from app.kinds.glm.random_factors import require_identified
 from app.kinds.glm.replies import GlmDiagnostics, GlmParameters, GlmStandardErrors
 from app.kinds.glm.request import GlmRequest
+from app.kinds.glm.separation import is_usable
 from app.kinds.kind import Context
 from app.kinds.results import Result
 from app.problems import InputError, Notice
@@ -122,7 +123,7 @@ def _diagnostics(request: GlmRequest, portfolio: Portfolio, solution: Solution, 
     active = model if solution.separation is None else model.without(solution.separation.rows)
     pearson = active.pearson_statistic(solution.point.mean) / solution.freedom if solution.freedom > 0 else math.nan
     return GlmDiagnostics(
-        converged=solution.converged and solution.separation is None,
+        converged=solution.converged and is_usable(portfolio, solution),
         iterations=solution.iterations,
         rows_used=rows,
         log_likelihood=log_likelihood,

@@ -3,24 +3,20 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from app.estimators.glm.families import NegativeBinomial
-from app.estimators.glm.separation import Separation
 from app.estimators.glm.solution import Solution
-from app.kinds.glm.coefficients import unbounded_coefficients
 from app.kinds.glm.portfolio import Portfolio
 from app.kinds.glm.replies import GlmDiagnostics
 from app.kinds.glm.request import GlmRequest
-from app.kinds.layout import cell_keys
-from app.problems import Notice, listed, quoted
+from app.kinds.glm.separation import separation_notices
+from app.problems import Notice, figure, quoted
 
 
 def fit_notices(
     request: GlmRequest, portfolio: Portfolio, solution: Solution, diagnostics: GlmDiagnostics
 ) -> Iterator[Notice]:
     if solution.separation is not None:
-        yield from _separation(portfolio, solution, solution.separation)
+        yield from separation_notices(portfolio, solution, solution.separation)
     if not solution.converged:
         yield Notice(
             "not_converged",
@@ -47,39 +43,20 @@ def fit_notices(
             code = "variance_truncated" if request.method == "credibility" else "boundary_estimate"
             message = f"The variance of {quoted(factor.name)} is estimated as 0: its levels differ no more than chance"
             yield Notice(code, f"{message} explains, so their own experience gets no credibility.")
+    if portfolio.factors and request.dispersion == "pearson" and request.method != "credibility":
+        yield from _underdispersion(solution)
     yield from _overdispersion(request, solution, diagnostics)
 
 
-def _separation(portfolio: Portfolio, solution: Solution, separation: Separation) -> Iterator[Notice]:
-    layout, rows = portfolio.layout, np.flatnonzero(separation.rows)
-    unbounded = [layout.names[index] for index in np.flatnonzero(unbounded_coefficients(portfolio, separation))]
-    causes = [f"{what} in {listed(names)}" for what, names in _pure_levels(portfolio, solution).items() if names]
-    cause = f"There are {' and '.join(causes)}." if causes else "The terms separate the responses perfectly."
-    yield Notice(
-        "boundary_estimate",
-        f"{cause} Under such separation the fitted mean of {len(rows):,} of the rows (the first is row "
-        f"{portfolio.table.row_number(rows[0])}) runs to the edge of its range, and their classes are not quoted. "
-        "Group such levels with others, or make the factor random.",
-    )
-    message = f"These coefficients have no finite estimate and are null: {listed(unbounded)}."
-    yield Notice("not_converged", f"{message} The others rest on the remaining rows.")
-
-
-def _pure_levels(portfolio: Portfolio, solution: Solution) -> dict[str, list[str]]:
-    """Name the levels and combinations whose rows are all separated, and all at the same edge."""
-    assert solution.separation is not None
-    layout, high = portfolio.layout, solution.model.response > 0
-    found: dict[str, list[str]] = {}
-    for what, rows in (("no claims", ~high), ("only successes", high)):
-        others = portfolio.classes.sum((~(rows & solution.separation.rows)).astype(float)) > 0
-        unnamed, found[what] = ~others, []
-        for term in layout.terms:
-            if term.columns and len(layout.factors_of(term)) == len(term.columns):
-                keys = cell_keys(term.columns, layout.factors, portfolio.variables)
-                cells = np.setdiff1d(keys[unnamed | (len(term.columns) == 1)], keys[others])
-                found[what] += [layout.cell_name(term, int(cell)) for cell in cells]
-                unnamed &= ~np.isin(keys, cells)
-    return found
+def _underdispersion(solution: Solution) -> Iterator[Notice]:
+    if not solution.model.has_whole_counts:
+        return
+    cause = "Predicted effects fit sparse counts too closely, so Pearson's φ falls below 1"
+    if solution.dispersion == 1:
+        yield Notice("boundary_estimate", f"{cause}. It was held at 1, as with `dispersion` fixed.")
+    elif solution.dispersion < 0.8:
+        effect = "π and the random variances are then too high. Set `dispersion` to fixed"
+        yield Notice("underdispersed", f"{cause}. {effect}, unless the counts really are that regular.")
 
 
 def _overdispersion(request: GlmRequest, solution: Solution, diagnostics: GlmDiagnostics) -> Iterator[Notice]:
@@ -93,5 +70,5 @@ def _overdispersion(request: GlmRequest, solution: Solution, diagnostics: GlmDia
     else:
         suspect, cure = True, "The method pseudo-likelihood assumes less: use that"
     if suspect and ratio > threshold:
-        message = f"The rows vary {ratio:,.3g} times as much as the model assumes, so π is too high and standard errors"
-        yield Notice("overdispersed", f"{message} are too small. {cure}, or add the terms that are missing.")
+        message = f"The rows vary {figure(ratio, 3)} times as much as the model assumes, so π is too high and standard"
+        yield Notice("overdispersed", f"{message} errors are too small. {cure}, or add the terms that are missing.")

@@ -13,7 +13,7 @@ from app.estimators.glm.model import Model
 from app.kinds.experience import read_weights, rows_ignored
 from app.kinds.glm.request import GlmRequest
 from app.kinds.kind import Context
-from app.problems import InputError, Notice, quoted
+from app.problems import InputError, Notice, figure, quoted
 from app.tabular.table import Table
 
 
@@ -53,7 +53,7 @@ def _lost(request: GlmRequest, values: Vector) -> str:
         return ""
     if not request.exposure:
         return f" {holding:,} of them have a value other than 0 in {quoted(request.response)}."
-    return f" They hold {np.nansum(values):,.10g} of {quoted(request.response)}, which is in no premium."
+    return f" They hold {figure(float(np.nansum(values)), 10)} of {quoted(request.response)}, which is in no premium."
 
 
 def _family(request: GlmRequest, response: Vector, weights: Vector) -> Family:
@@ -102,7 +102,7 @@ def _not_counts(request: GlmRequest, table: Table, family: Family, response: Vec
         return []
     message = (
         f"The {request.family} family takes counts, but row {table.row_number(np.argmax(broken))} of "
-        f"{quoted(request.response)} amounts to {counts[np.argmax(broken)]:.6g}. The premiums stand, but standard "
-        "errors and π assume counts. For amounts, set `dispersion` to pearson or use the tweedie family."
+        f"{quoted(request.response)} amounts to {figure(counts[np.argmax(broken)], 9)}. The premiums stand, but "
+        "standard errors and π assume counts. For amounts, set `dispersion` to pearson or use the tweedie family."
     )
     return [Notice("not_counts", message)]

@@ -83,9 +83,15 @@ class GlmRequest(TableRequest):
             raise ValueError("`bias_correction` is for models with no `random` factors. Leave out one of the two.")
         if self.method == "quadrature" and len(self.random) > 1:
             raise ValueError("The `method` quadrature takes one `random` factor. For several, use laplace.")
-        multiplicative = {self.link, *self.compare_links} == {"log"}
-        if self.method == "credibility" and (not multiplicative or self.family in ("binomial", "negative-binomial")):
+        if self.method != "credibility":
+            return
+        if self.family == "negative-binomial":
             raise ValueError(
-                "The `method` credibility needs the log `link`, and the poisson, gamma, tweedie, inverse-gaussian or "
-                "normal `family`. For others, use laplace or pseudo-likelihood."
+                "The `method` credibility assumes no distribution, so it has no use for the negative-binomial's θ. "
+                "For counts that vary this much, use the poisson `family` with `dispersion` pearson."
+            )
+        if self.family == "binomial" or {self.link, *self.compare_links} != {"log"}:
+            raise ValueError(
+                "The `method` credibility multiplies means by relativities, so it needs the log `link`, and cannot "
+                "keep a binomial's mean below 1. Use pseudo-likelihood, which is credibility on the link's scale."
             )

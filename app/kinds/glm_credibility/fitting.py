@@ -25,7 +25,7 @@ from app.kinds.kind import Context
 from app.kinds.results import Result
 from app.kinds.structure import checked_coefficients, checked_covariance
 from app.limits import Limits
-from app.problems import InputError, TooLargeError, quoted
+from app.problems import InputError, TooLargeError, figure, quoted
 from app.tabular.building import build_column, build_table
 
 _DRAWS_A_COEFFICIENT = 10
@@ -111,10 +111,10 @@ def _require_range(link: Link, experience: Experience, column: str) -> None:
     values = experience.values
     if link.for_probabilities and (outside := (values < 0) | (values > 1)).any():
         index, cure = np.argmax(outside), f"The {link.name} link is for shares between 0 and 1."
-        raise experience.table.error(index, column, "response", f"a share of {values[index]:g}", cure)
-    mean = np.average(values, weights=experience.weights)
+        raise experience.table.error(index, column, "response", f"a share of {figure(values[index])}", cure)
+    mean = float(np.average(values, weights=experience.weights))
     if link.name != "identity" and (mean <= 0 or (link.for_probabilities and mean >= 1)):
-        detail = f"The mean of {quoted(column)} is {mean:g}, which the {link.name} link cannot give."
+        detail = f"The mean of {quoted(column)} is {figure(mean)}, which the {link.name} link cannot give."
         raise InputError(f"{detail} Use the identity link.", field="link", column=column)
 
 

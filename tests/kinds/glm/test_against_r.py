@@ -43,7 +43,6 @@ def test_a_glmm_agrees_with_lme4_or_glmmtmb(name):
     assert column(fitted, "coefficients", "standard_error") == pytest.approx(expected["standard_error"], rel=tolerance)
     assert parameters.dispersion == pytest.approx(expected.get("dispersion", 1), rel=1e-4)
     assert (parameters.theta or 0) == pytest.approx(expected.get("theta", 0), rel=1e-4)
-    if expected["request"].get("method") != "pseudo-likelihood":
-        assert diagnostics.log_likelihood == pytest.approx(expected["log_likelihood"], abs=1e-5)
+    assert diagnostics.log_likelihood == pytest.approx(expected["log_likelihood"], abs=1e-5)
     quotes = fitted.quote(pa.table(BOOK).take(SHOWN).to_pylist())
     assert [quote["premium"] for quote in quotes] == pytest.approx(expected["premiums"], rel=1e-4)

@@ -121,7 +121,9 @@ def test_a_level_with_no_claims_is_named_and_leaves_the_others_sound(fields, bas
     data = BOOK | {"claims": np.where(small, 0, BOOK["claims"])}
     fitted, found = residuals(data, **fields, base_levels={"car": base})
     assert 'no claims in "car[small]"' in warnings(fitted)["boundary_estimate"]
-    assert not fitted.result.diagnostics.converged
+    assert fitted.result.diagnostics.converged
+    assert "no finite estimate" in warnings(fitted)["not_identified"]
+    assert "not_converged" not in warnings(fitted)
     unbounded = {term for term, estimate in by_term(fitted).items() if estimate is None}
     assert unbounded == ({"car[small]"} if base == "large" else {"Intercept", "car[large]", "car[medium]"})
     assert np.array_equal(np.array(found["fitted"]) == 0, small)
@@ -129,9 +131,11 @@ def test_a_level_with_no_claims_is_named_and_leaves_the_others_sound(fields, bas
         column(fitted, "classes", "full_credibility_probability")[column(fitted, "classes", "premium") == 0] == 0
     ).all()
     row = {"car": "medium", "age": 40, "town": 3, "region": 0}
-    assert fitted.quote([row])[0] == pytest.approx(
-        fit("glm", pa.table(BOOK).filter(~small), **fields).quote([row])[0], rel=1e-5
-    )
+    (quote,), (expected,) = fitted.quote([row]), fit("glm", pa.table(BOOK).filter(~small), **fields).quote([row])
+    # As in R, the rows with no claims still count in the degrees of freedom of an estimated φ.
+    share = ((~small).sum() - 3) / (360 - 4) if fitted.request.dispersion == "pearson" else 1
+    assert quote["premium"] == pytest.approx(expected["premium"], rel=1e-5)
+    assert quote["link_variance"] == pytest.approx(share * expected["link_variance"], rel=1e-5)
     with pytest.raises(InputError, match="Row 2 lies in a class that had no claims"):
         fitted.quote([row, row | {"car": "small"}])
 
@@ -143,6 +147,14 @@ def test_separation_by_a_number_is_named(link):
     assert "separate" in warnings(fitted)["boundary_estimate"]
     assert '"age"' in warnings(fitted)["not_converged"]
     assert by_term(fitted) == {"Intercept": None, "age": None}
+    assert not fitted.result.diagnostics.converged
+
+
+def test_a_level_with_no_claims_does_not_excuse_separation_by_a_number():
+    claimed = (BOOK["car"] != "small") & (BOOK["age"] >= 50) & ((BOOK["age"] > 50) | (BOOK["town"] % 2 == 0))
+    fitted = fit("glm", BOOK | {"claimed": claimed}, response="claimed", family="binomial", terms=["car", "age"])
+    assert 'no claims in "car[small]". The terms separate' in warnings(fitted)["boundary_estimate"]
+    assert not fitted.result.diagnostics.converged
 
 
 def test_a_thin_level_with_one_claim_is_not_taken_for_separation():

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 from app.estimators.glm import predictor
 from app.examples import example_columns
 from app.kinds.local import fit
-from tests.kinds.glm.books import book, by_term, column, residuals, warnings
+from tests.kinds.glm.books import book, by_term, column, residuals, scattered, warnings
 
 BOOK = book()
 TERMS = {"terms": ["car", "age"], "base_levels": {"car": "large"}}
@@ -119,6 +119,33 @@ def test_laplace_with_pearsons_dispersion_is_the_poisson_fit_of_deflated_data():
     assert fitted.result.diagnostics.log_likelihood is None
 
 
+@pytest.mark.parametrize("method", ["laplace", "quadrature", "pseudo-likelihood"])
+def test_sparse_counts_do_not_pass_for_regular_ones(method):
+    # True Poisson counts, three rows a policy. Given the predicted effects, Pearson's φ is far below 1.
+    policies = np.arange(360) // 3
+    means = 0.2 * np.exp(1.3 * special.ndtri(scattered(120, 20)))[policies]
+    data = {"policy": policies, "claims": stats.poisson.ppf(scattered(360, 21), means)}
+    fields = {"response": "claims", "random": ["policy"], "method": method}
+    fitted, poisson = fit("glm", data, **fields, dispersion="pearson"), fit("glm", data, **fields)
+    assert fitted.result.diagnostics.converged
+    assert not warnings(poisson)
+    if method == "pseudo-likelihood":
+        assert "underdispersed" in warnings(fitted)
+    else:
+        assert "held at 1" in warnings(fitted)["boundary_estimate"]
+        expected = poisson.result.parameters.random_variances
+        assert fitted.result.parameters.random_variances == pytest.approx(expected, rel=1e-4)
+
+
+def test_pearsons_dispersion_follows_the_unit_of_a_response_that_is_no_count():
+    fields = FREQUENCY | {"response": "clustered", "random": ["town"], "dispersion": "pearson"}
+    counts = fit("glm", BOOK, **fields).result.parameters
+    fitted = fit("glm", BOOK | {"clustered": BOOK["clustered"] / 1000}, **fields)
+    assert fitted.result.parameters.dispersion == pytest.approx(counts.dispersion / 1000, rel=1e-4)
+    assert fitted.result.parameters.random_variances == pytest.approx(counts.random_variances, rel=1e-4)
+    assert not warnings(fitted)
+
+
 @pytest.mark.parametrize(("family", "response", "power"), [("poisson", "claims", 1), ("gamma", "cost", 2)])
 def test_credibility_ends_where_plain_alternation_does(family, response, power):
     ratios, exposures, towns = BOOK[response] / BOOK["years"], BOOK["years"], indicators("town")
@@ -177,7 +204,7 @@ def test_the_exposure_multiple_of_a_level_is_nearly_enough_and_none_helps_an_uns
     assert fit("glm", grown, **fields).quote(ROWS[:1])[0]["full_credibility_probability"] == pytest.approx(
         0.9, abs=0.01
     )
-    assert np.isnan(unseen["exposure_multiple"])
+    assert unseen["exposure_multiple"] is None
 
 
 @pytest.mark.parametrize("method", ["laplace", "pseudo-likelihood", "quadrature", "credibility"])

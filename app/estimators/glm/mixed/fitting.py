@@ -127,7 +127,11 @@ def _by_likelihood(
         estimate = fit_pseudo(design, start.model, start.effects, units, spread.dispersion, tick)
         return replace(estimate, theta_error=start.theta_error)
 
-    start = fit_pseudo(design, model, start.effects, units, spread.dispersion, tick, roughly=True)
+    effects = start.effects
+    start = fit_pseudo(design, model, effects, units, spread.dispersion, tick, roughly=True)
+    if start.dispersion < 1 and model.has_whole_counts:  # see `_with_pearson`
+        units = typical_ratios(design, model, effects, 1.0)
+        start = fit_pseudo(design, model, effects, units, False, tick, roughly=True)
     units = np.maximum(units, start.ratios)
     if not spread.dispersion or has_density(model.family):
         nuisance: Nuisance = "theta" if with_theta else "dispersion" if spread.dispersion else None
@@ -140,19 +144,28 @@ def _by_likelihood(
 def _with_pearson(
     design: MixedDesign, start: Estimate, units: Vector, nodes: int, tick: Callable[[], None]
 ) -> Estimate:
-    """Alternate the quasi-likelihood with Pearson's φ, for a family in whose likelihood φ has no place."""
-    for _ in range(50):
-        estimate = fit_marginal(design, start, units, None, nodes, tick)
-        point = estimate.model.at(design.whole.times(estimate.effects))
-        system = curvature_at(design, estimate.model, point, estimate.ratios, observed=False).system
-        dispersion = estimate.model.pearson_statistic(point.mean) / _freedom(
-            design, estimate, system.covariance.diagonal
-        )
-        if math.isclose(dispersion, estimate.dispersion, rel_tol=1e-6):
-            return replace(estimate, log_likelihood=math.nan)
-        ratios = estimate.ratios * math.sqrt(estimate.dispersion / dispersion)
-        start = replace(estimate, dispersion=dispersion, ratios=ratios)
-    return replace(estimate, log_likelihood=math.nan, converged=False)
+    """Find the φ at which the quasi-likelihood's fit has Pearson's φ, for a family whose likelihood has none.
+
+    Effects overfit sparse counts, which lowers φ, which frees the effects further. So whole counts keep φ ≥ 1.
+    """
+    least = 1.0 if start.model.has_whole_counts else 0.0
+    dispersion, before = start.dispersion, None
+    for _ in range(30):
+        ratios = start.ratios * math.sqrt(start.dispersion / dispersion)
+        start = fit_marginal(design, replace(start, dispersion=dispersion, ratios=ratios), units, None, nodes, tick)
+        point = start.model.at(design.whole.times(start.effects))
+        system = curvature_at(design, start.model, point, start.ratios, observed=False).system
+        pearson = start.model.pearson_statistic(point.mean) / _freedom(design, start, system.covariance.diagonal)
+        if not (start.converged and pearson > 0):
+            break
+        if math.isclose(max(pearson, least), dispersion, rel_tol=1e-6):
+            return replace(start, log_likelihood=math.nan)
+        # Plain alternation can crawl, so its step in log φ is stretched by the secant's slope.
+        gap = math.log(pearson / dispersion)
+        slope = 1.0 if before is None else (before[1] - gap) / math.log(dispersion / before[0])
+        before = dispersion, gap
+        dispersion = max(dispersion * math.exp(gap / max(slope, 0.1) if slope > 0 else gap), least)
+    return replace(start, log_likelihood=math.nan, converged=False)
 
 
 def _freedom(design: MixedDesign, estimate: Estimate, unit_variances: Vector) -> float:

@@ -22,6 +22,7 @@ from app.estimators.likelihood.uncertainty import standard_errors
 Nuisance: TypeAlias = Literal["dispersion", "theta"] | None
 
 _STEP = 1e-4
+_PATIENCE = 8  # steps
 _NEAR_POISSON = 1e-10  # the least 1/θ, as a share of its start
 
 
@@ -81,7 +82,7 @@ class _Likelihood:
         point = start.model.at(design.whole.times(start.effects))
         head = curvature_at(design, start.model, point, start.ratios, observed=False).system.covariance.head
         self.basis = Cholesky.of(head[np.ix_(self.free, self.free)] * start.dispersion).lower
-        self.lowest = math.inf
+        self.lowest, self.steps = math.inf, 0
         self.latest: tuple[Vector, Matrix, Mode] | None = None
 
     def coefficients(self, at: Vector) -> Vector:
@@ -109,6 +110,7 @@ class _Likelihood:
             hessian = self._hessian(at, gradient, mode)
         except np.linalg.LinAlgError:
             return math.inf, at
+        self.steps += 1
         self.lowest, self.guess, self.latest = value, mode.effects, (at, hessian, mode)
         return value, gradient, hessian
 
@@ -123,7 +125,8 @@ class _Likelihood:
         here = curvature_at(self.design, self._model(at), mode.point, self.deviations(at), observed=True)
         covariance = here.system.covariance.head[np.ix_(self.free, self.free)]
         hessian[:count, :count] = 2 * self.basis.T @ Cholesky.of(covariance).solve(self.basis)
-        for index in range(count, len(at)):
+        # That block is poor where levels are thin and τ is large. A search that drags on differences it too.
+        for index in range(count if self.steps < _PATIENCE + count else 0, len(at)):
             step = _STEP * max(abs(at[index]), 0.5)
             ahead = at + step * (np.arange(len(at)) == index)
             hessian[index] = hessian[:, index] = (self._evaluate(ahead, mode.effects)[1] - gradient) / step

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.estimators.arrays import Vector
+from app.estimators.glm.families import Normal
 from app.estimators.glm.mixed.mode import Mode, find_mode
 from app.estimators.glm.mixed.system import MixedDesign, System
 from app.estimators.glm.model import Model
@@ -69,7 +70,9 @@ def fit_pseudo(
     dispersion = working.dispersion(sizes)
     errors = working.variance_errors(sizes) if settled else np.full(len(sizes), np.nan)
     converged = settled and optimum.converged and mode.converged
-    return Estimate(model, mode.effects, sizes * units, dispersion, errors, iterations, converged)
+    exact = isinstance(model.family, Normal) and model.is_canonical and dispersion > 0
+    log_likelihood = working.log_likelihood(sizes) if exact else math.nan
+    return Estimate(model, mode.effects, sizes * units, dispersion, errors, iterations, converged, log_likelihood)
 
 
 class _WorkingModel:
@@ -79,7 +82,7 @@ class _WorkingModel:
         self, design: MixedDesign, model: Model, mode: Mode, units: Vector, profiled: bool, tick: Callable[[], None]
     ) -> None:
         self.design, self.units, self.profiled, self.tick = design, units, profiled, tick
-        weights = model.derivatives(mode.point, observed=False)[1]
+        self.weights = weights = model.derivatives(mode.point, observed=False)[1]
         # Xβ is left out of the response: REML does not see it, and it would cost digits.
         response = model.working_residuals(mode.point) + design.random.whole.times(mode.effects[design.fixed.width :])
         self.information = design.information(weights)
@@ -101,6 +104,12 @@ class _WorkingModel:
 
     def dispersion(self, sizes: Vector) -> float:
         return self._solve(sizes)[1] / self.freedom if self.profiled else 1.0
+
+    def log_likelihood(self, sizes: Vector) -> float:
+        """Return the restricted log-likelihood. It is the data's only where the model is linear and normal."""
+        (system, squares, _), dispersion = self._solve(sizes), self.dispersion(sizes)
+        constant = self.freedom * math.log(2 * math.pi * dispersion) - float(np.log(self.weights).sum())
+        return -(system.log_determinant + squares / dispersion + constant) / 2
 
     def variance_errors(self, sizes: Vector) -> Vector:
         hessian = hessian_by_differences(lambda at: self.deviance(at)[1], sizes, 0.0)
