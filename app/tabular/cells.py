@@ -75,6 +75,8 @@ def tidied(texts: pa.Array) -> pa.Array:
     """Return texts without stray spaces and invisible marks, and with each accent in one spelling."""
     if not pc.all(pc.ascii_is_printable(texts)).as_py():
         texts = pc.utf8_normalize(pc.replace_substring_regex(texts, _INVISIBLE, ""), "NFC")
+    if pc.any(pc.starts_with(texts, '="')).as_py():  # how exports make Excel keep leading zeros
+        texts = pc.replace_substring_regex(texts, r'^="(\d+)"$', r"\1")
     return pc.utf8_trim_whitespace(texts)
 
 

@@ -24,7 +24,7 @@ _MONTHS = {
     for length in (3, 4, 10)
     if name[:length] != "jui"
 }
-_TIME = r"(?i)[T ] *\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:Z|UTC|[-+]\d\d:?(?:\d\d)?)?$"
+_TIME = r"(?i)[T :] *\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:Z|UTC|[-+]\d\d:?(?:\d\d)?)?$"
 _YEAR_FIRST = re.compile(r"(\d{4}) ?[-/.年] ?(\d\d?|[^\W\d]{3,10}) ?[-/.月] ?(\d\d?)日?")
 _DAY_NAME = re.compile(r"(\d\d?)(?:st|nd|rd|th)?[-/. ]{0,2}([^\W\d]{3,10})[-/., ]{0,2}(\d{4}|\d\d)")
 _NAME_DAY = re.compile(r"([^\W\d]{3,10})[-/. ]{1,2}(\d\d?)(?:st|nd|rd|th)?[-/, ]{1,2}(\d{4}|\d\d)")

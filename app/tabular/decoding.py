@@ -81,7 +81,8 @@ def _from_code_page(content: bytes, notes: Notes) -> bytes:
         if len(words) < 300 and not (block := content[start : start + (1 << 16)]).isascii():
             words |= dict.fromkeys(_FOREIGN_WORD.findall(block))
     strays = [word for word in words if not _is_utf8(word)] or [b""]
-    if 2 * len(strays) <= len(words):
+    foreign = [letter for letter in b" ".join(words).decode("utf-8", "surrogateescape") if not letter.isascii()]
+    if 2 * len(strays) <= len(words) or 4 * sum(ord(letter) in _ESCAPED for letter in foreign) < len(foreign):
         example = quoted(strays[0].decode("utf-8", "surrogateescape").translate(_ESCAPED))
         notes.add("encoding_inferred", f"The text is UTF-8 with stray bytes, which were read as cp1252: {example}.")
         return content.decode("utf-8", "surrogateescape").translate(_ESCAPED).encode()

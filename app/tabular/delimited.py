@@ -29,7 +29,8 @@ _OPEN_QUOTE = 'A quotation mark (") is not closed, so that rows run together'
 def read_delimited(content: bytes, options: ReadOptions, limits: Limits, notes: Notes) -> tuple[list[Cells], str]:
     """Return the columns of UTF-8 text under their names as written, and the delimiter."""
     wanted = HEAD_ROWS + (options.header_row or 0)
-    lines = list(islice(io.StringIO(content[: 4 * MIB].decode(errors="ignore"), newline=""), 3 * wanted))
+    opening = io.TextIOWrapper(io.BytesIO(content[:_LONGEST_LINE]), "utf-8", "ignore", newline="")
+    lines = list(islice(opening, 3 * wanted))
     if lines and re.match(r"\s*<(\?xml|!doctype|html|table)", lines[0], re.I):
         raise unreadable("The file is HTML or XML. Open it in a spreadsheet and save it as xlsx or CSV.")
     declared = re.match(r'"?sep=([,;\t|])', lines[0]) if lines else None
@@ -40,11 +41,14 @@ def read_delimited(content: bytes, options: ReadOptions, limits: Limits, notes: 
     check_size(0, max(map(len, head), default=0), limits)
     if declared:
         head[0] = []
+    if delimiter != "," and _has_row_names(head):
+        head[0].insert(0, "")
     header = find_header(head, options.header_row, notes)
     skipped = ends[header.first_data_row - 1] if header.first_data_row else 0
-    body = pa.py_buffer(content).slice(len("".join(lines[:skipped]).encode()))
-    names, has_quotes = header.names, b'"' in content
-    regular = delimiter != " " and not (has_quotes and f'{delimiter} "'.encode() in content)
+    start = len("".join(lines[:skipped]).encode())
+    body, names = pa.py_buffer(content).slice(start), header.names
+    has_quotes, has_spaces = (content.find(mark, start) >= 0 for mark in (b'"', b" "))
+    regular = delimiter != " " and not (has_quotes and has_spaces and f'{delimiter} "'.encode() in content)
     columns = _read_regular(body, delimiter, len(names), has_quotes, limits) if regular else None
     if columns is None:
         columns = _read_ragged(body, delimiter, len(names), skipped, limits, notes)
@@ -66,7 +70,18 @@ def _head(lines: list[str], delimiter: str, wanted: int) -> tuple[list[list[str]
     return rows, ends
 
 
+def _has_row_names(head: list[list[str]]) -> bool:
+    """R's write.table gives the column of row names no cell in the header."""
+    rows = [row for row in head[1:] if row]
+    if len(rows) < 2 or len(head[0]) < 2 or not all(head[0]) or any(len(row) != len(head[0]) + 1 for row in rows):
+        return False
+    return all(row[-1].strip() and row[0].isdecimal() for row in rows) and len({row[0] for row in rows}) == len(rows)
+
+
 def _sniff(lines: list[str]) -> str:
+    if lines and re.fullmatch(r'"[^"]+"( "[^"]+")+\s*', lines[0]):
+        return " "  # R's write.table
+
     def regularity(delimiter: str) -> tuple[int, int]:
         try:
             widths = [len(row) for row in _head(lines, delimiter, HEAD_ROWS)[0] if any(map(str.strip, row))]

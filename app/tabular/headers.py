@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from app.problems import InputError, listed, quoted
 from app.tabular.cells import MISSING
@@ -14,7 +15,9 @@ from app.tabular.notes import Notes
 HEAD_ROWS = 100
 Row = Sequence[str]
 _FIGURE = re.compile(r"[-+(]?\s*[^\w\s]?\s*[-+(]?\d[\d\s.,'/:-]*(?:[eE][-+]?\d+)?\s*[^\w\s]{0,2}")
-_UNIT = re.compile(r"[(\[].*[)\]]|(?:in )?(?:[%$€£#]|usd|eur|gbp|chf|units?|count|number|years?|days?|text|date)", re.I)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|-{3,}|(?:in )?(?:[%$€£#]|usd|eur|gbp|chf|units?|count|number|years?|days?|text|date)", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -37,13 +40,20 @@ def find_header(head: Sequence[Row], given: int | None, notes: Notes) -> Header:
     if given is None and at > filled[0]:
         above = f"What stands above it, from {quoted(next(filter(None, rows[filled[0]])))}, was skipped"
         notes.add("rows_skipped", f"Row {at + 1} was read as the header. {above}. If that is wrong, set `header_row`.")
+    names = _with_groups(rows[at], rows[at - 1] if at else [], notes)
     below = [row for row in filled if row > at]
-    if len(below) > 1 and _holds_units(rows[below[0]], rows[below[1]]):
-        notes.add(
-            "rows_skipped", f"Row {below[0] + 1} was skipped as units: {listed(filter(None, rows[below[0]]), 5)}."
-        )
-        return Header(rows[at], below[0] + 1)
-    return Header(rows[at], at + 1)
+    if len(below) < 2:
+        return Header(names, at + 1)
+    second, third = rows[below[0]], rows[below[1]]
+    if _holds_units(second, third):
+        notes.add("rows_skipped", f"Row {below[0] + 1} was skipped as units: {listed(filter(None, second), 5)}.")
+        return Header(names, below[0] + 1)
+    # pandas writes the name of a pivot's first column in a row of its own.
+    alone = second[0] and not is_figure(second[0]) and not any(second[1:]) and len(second) > 1
+    if alone and _axis(rows[at]) and (is_figure(third[0]) or names != rows[at]):
+        notes.add("rows_skipped", f"{quoted(second[0])} in row {below[0] + 1} was read as the first column's name.")
+        return Header([second[0], *names[1:]], below[0] + 1)
+    return Header(names, at + 1)
 
 
 def column_names(written: Sequence[str], notes: Notes) -> list[str]:
@@ -72,14 +82,53 @@ def _header_row(rows: list[list[str]], filled: list[int]) -> int:
     first = next((at for at in wide if 2 * cover[at] > len(used)), wide[0])
     later = [at for at in wide if at > first][:20]
     for position, at in enumerate(later[:-1]):
-        if not _holds_names(rows[at], rows[later[position + 1]]) or _holds_units(rows[at], rows[later[position + 1]]):
+        above, below = [first, *later[:position]], rows[later[position + 1]]
+        if position < 3 and _heads_axis(rows[above[-1]], rows[at]):
+            return at
+        if not _holds_names(rows[at], below) or _holds_units(rows[at], below):
             continue
-        above = [first, *later[:position]]
         narrower = all(len(places[row]) < len(places[at]) for row in above)
-        details = all(len(places[row]) == 2 for row in above) and not any(rows[at - 1]) and rows[at] != rows[first]
+        apart = not any(rows[at - 1]) and rows[at] != rows[first]
+        details = apart and (above == [first] or all(len(places[row]) == 2 for row in above))
+        title = above == [first] and any(map(is_figure, rows[first])) and not _axis(rows[first])
         groups = above == [first] and len(set(filter(None, rows[first]))) < len(places[first])
-        return at if narrower or details or groups else first
+        return at if narrower or details or title or groups else first
     return first
+
+
+def _axis(row: Row) -> list[int]:
+    """Return the places of numbers that rise in equal steps after a row's labels: 12, 24, 36, perhaps repeated."""
+    places = [at for at, cell in enumerate(row) if is_figure(cell)]
+    if not places or places[0] == 0 or not all(row[at].isdecimal() for at in places):
+        return []
+    numbers = [int(row[at]) for at in places]
+    distinct = list(dict.fromkeys(numbers))
+    steps = {later - earlier for earlier, later in pairwise(distinct)}
+    regular = len(steps) == 1 and min(steps) > 0 and numbers == distinct * (len(numbers) // len(distinct))
+    return places if regular and (len(numbers) > 2 or numbers[0] >= 12) else []
+
+
+def _heads_axis(above: Row, row: Row) -> bool:
+    """Whether a row counts periods beneath a row that has too few words to name their columns."""
+    places = _axis(row)
+    over = [above[at] if at < len(above) else "" for at in places]
+    return bool(places) and not any(map(is_figure, over)) and ("" in over or 2 * len(set(over)) <= len(over))
+
+
+def _with_groups(names: list[str], above: Row, notes: Notes) -> list[str]:
+    """Tell repeated names apart by the group above them: Losses 2023, Losses 2024, Payroll 2023, Payroll 2024."""
+    counts = Counter(filter(None, names))
+    groups: list[str] = []
+    for at in range(len(names)):
+        groups.append(above[at] if at < len(above) and above[at] else "".join(groups[-1:]))
+    joined = [
+        f"{group} {name}".strip() if counts[name] > 1 else name for name, group in zip(names, groups, strict=True)
+    ]
+    if joined == names or len(set(filter(None, joined))) < counts.total():
+        return names
+    renamed = [name for name, before in zip(joined, names, strict=True) if name != before]
+    notes.add("columns_renamed", f"Repeated names were joined to the groups above them: {listed(renamed, 10)}.")
+    return joined
 
 
 def _holds_names(row: Row, below: Row) -> bool:

@@ -26,6 +26,7 @@ from app.tabular.survey import Survey, surveyed
 # How far a source's 1.234 can be trusted to be a fraction. A semicolon between cells hints at a decimal comma.
 Points = Literal["decimal", "likely", "doubtful"]
 _DATE_NAME = re.compile(r"(?<![a-z])(?:date|datum|fecha)(?![a-z])|Date(?![a-z])|(?<![A-Z])DATE(?![A-Z])")
+_AMOUNT_NAME = re.compile(r"(?i:to[ _.-]?date|[ _.](?:at|by|as[ _.]of)[ _.])|[a-z](?:At|AsOf)[A-Z]")  # paid to date
 
 
 class Inference:
@@ -94,8 +95,7 @@ class Inference:
     def _points_are_decimal(self) -> bool:
         if self.options.decimal:
             return self.options.decimal == "point"
-        written = (survey for survey in self.surveys.values() if survey.plain is None)
-        return self.points == "decimal" and all(survey.mark != "comma" for survey in written)
+        return self.points == "decimal" and not any(survey.hints_at_comma for survey in self.surveys.values())
 
     def _numbers(self, survey: Survey, numerals: Numerals) -> pa.ChunkedArray:
         name = survey.cells.name
@@ -107,6 +107,8 @@ class Inference:
         plain = numerals.plain(mark)
         numbers = try_cast(plain, pa.int64())
         numbers = try_cast(plain, pa.float64()) if numbers is None else numbers
+        if numbers is None and not len(numerals.open_to_doubt()):
+            return survey.rows(survey.present)  # labels such as 10%, 20% and none
         if holds(changed := pc.not_equal(plain, numerals.texts)):
             at = pc.index(changed, True).as_py()
             example = f"{quoted(numerals.texts[at].as_py())} as {float(plain[at].as_py()):.15g}"
@@ -124,7 +126,7 @@ class Inference:
             return "point"
         shown = {own} if own else {survey.mark for survey in self.surveys.values()} - {None}
         example = quoted(doubtful[0].as_py())
-        if pointed and (shown == {"point"} or (self.points == "likely" and not shown)):
+        if pointed and (shown == {"point"} or (self.points == "likely" and not shown and not numerals.leaps())):
             what = f"{example} was read as a fraction. If the point separates thousands, set `decimal=comma`"
             self.notes.column("numbers_inferred", name, what)
             return "point"
@@ -167,7 +169,7 @@ class Inference:
                 raise InputError(detail, field="date_columns", column=name)
             return column
         first = f"{column.drop_null()[0].as_py():g} as {days.drop_null()[0].as_py()}"
-        if name in self.as_dates or _DATE_NAME.search(name) or mark_months(days):
+        if name in self.as_dates or (_DATE_NAME.search(name) and not _AMOUNT_NAME.search(name)) or mark_months(days):
             self.notes.column("dates_inferred", name, f"Excel serial numbers were read as dates: {first}")
             return days
         if pc.min(column).as_py() >= 32_874 and pc.max(column).as_py() < 51_136 and column.type == pa.int64():

@@ -86,6 +86,8 @@ def _table_within(document: Any) -> Sequence[Any] | Mapping[str, Sequence[Any]]:
     if isinstance(document.get("data"), dict) and not all(isinstance(part, dict) for part in parts[1:] or [0]):
         return _table_within(document["data"])
     if all(isinstance(part, dict) and part.keys() == parts[0].keys() for part in parts):
+        if all(map(str.isdecimal, document)) and not any(map(str.isdecimal, parts[0])):
+            return parts  # records under their row numbers
         return {name: [part[key] for key in parts[0]] for name, part in document.items()}
     if any(isinstance(part, list | dict) for part in parts):
         raise unreadable(f"The JSON is not a table. {_SHAPES}")

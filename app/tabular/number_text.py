@@ -92,6 +92,15 @@ class Numerals:
     def readable(self) -> pa.Array:
         return pc.or_(pc.or_(*self.fits.values()), matches(self.texts, _NOT_FINITE))
 
+    @property
+    def hundreds(self) -> int:
+        """Count the whole numbers just too small for a thousands separator."""
+        return int(matches(self.digits, r"^[1-9]\d\d$").true_count)
+
+    def leaps(self) -> bool:
+        """Whether, were the points decimal, the numbers would leap from fractions such as 1.302 to a whole 950."""
+        return bool(self.hundreds) and not holds(matches(self.digits, r"\d{3}\."))
+
     def only_with(self, mark: DecimalMark) -> pa.Array:
         return pc.and_not(self.fits[mark], self.fits["point" if mark == "comma" else "comma"])
 
@@ -104,7 +113,7 @@ class Numerals:
         for mark in self.fits:
             if holds(self.only_with(mark)):
                 return mark
-        hundreds = matches(self.digits, r"^[1-9]\d\d$").true_count
+        hundreds = self.hundreds
         for mark, separator in zip(self.fits, ",.", strict=True):
             grouped = self.digits.filter(matches(self.digits, f"[{separator}]"))
             # No one format of decimals writes both 407 and 1,230. Nor are just the large values of a column whole.

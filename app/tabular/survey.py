@@ -76,6 +76,17 @@ class Survey:
             return "point" if shows_decimal_point(self.cells.texts) else Numerals.of(self.present).evident_mark()
         return self.numerals.evident_mark() if self.numerals and not self.numerals.conflict() else None
 
+    @property
+    def hints_at_comma(self) -> bool:
+        """Whether the decimal mark seems to be a comma. Plain fractions hint at it only with the likes of 950."""
+        if not self.has_plain_fractions:
+            return self.mark == "comma"
+        texts = self.cells.texts
+        assert texts is not None
+        if shows_decimal_point(texts[:_SAMPLE]) or pc.min(pc.binary_length(texts)).as_py() > 3:
+            return False
+        return self.mark == "comma" or (self.mark is None and Numerals.of(self.present).leaps())
+
     def twin_code(self) -> str | None:
         """Return a text such as 1.10 if 1.1 occurs too, among numbers that all have one or two decimals."""
         assert self.cells.texts is not None
@@ -108,4 +119,13 @@ def surveyed(columns: Sequence[Cells], date_order: DateOrder | None) -> dict[str
 
 
 def _encoded(texts: pa.ChunkedArray) -> pa.DictionaryArray:
-    return pc.dictionary_encode(texts).combine_chunks()
+    """Hash only the first of each run of equal texts, where a table is sorted by them."""
+    head = texts[:_SAMPLE]
+    if len(texts) <= _SAMPLE or 2 * pc.sum(pc.equal(head[1:], head[:-1]), min_count=0).as_py() < _SAMPLE:
+        return pc.dictionary_encode(texts).combine_chunks()
+    runs = pc.run_end_encode(texts)
+    firsts = pc.dictionary_encode(pa.chunked_array([run.values for run in runs.chunks])).combine_chunks()
+    lengths = np.concatenate([np.diff(run.run_ends.to_numpy(), prepend=0) for run in runs.chunks])
+    codes = np.repeat(firsts.indices.fill_null(-1).to_numpy(), lengths)
+    indices = pa.array(codes, mask=codes < 0 if firsts.null_count else None)
+    return pa.DictionaryArray.from_arrays(indices, firsts.dictionary, safe=False)

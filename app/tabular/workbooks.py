@@ -60,6 +60,8 @@ def _chosen_sheet(
         by_key = {str(at): name for at, name in enumerate(names, 1)} | {fold(name): name for name in names}
         if fold(wanted) not in by_key:
             raise InputError(f"There is no sheet {quoted(wanted)}. Set `sheet` to {listed(names)}.", field="sheet")
+        if len(names) > 1:  # so that a report can say what repeats its fit
+            notes.add("sheet_chosen", f"The sheet {quoted(by_key[fold(wanted)])} was read, as `sheet` asked.")
         return opened(by_key[fold(wanted)])
     visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible] or names
     if not visible:
