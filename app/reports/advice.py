@@ -5,8 +5,7 @@ from app.problems import Notice
 _READING = "Check that this is what the file meant. If it is not, read the file again with the option that settles it."
 _ADVICE = {
     "rows_ignored": "Check that these rows are meant to carry no experience. If not, correct them and fit again.",
-    "variance_truncated": "The data show no real differences at this level, so its experience gets no credibility. "
-    "Compare with a likelihood method, add periods, or give the variance in `known`.",
+    "variance_truncated": "Before you price everyone alike at this level, compare with `method: reml`, or add periods.",
     "covariance_repaired": "The premiums rest on the nearest valid matrix. Compare them with those of `method: reml`, "
     "or of a model with fewer terms.",
     "boundary_estimate": "This is an ordinary result, but standard errors near a boundary are rough. "
@@ -15,8 +14,8 @@ _ADVICE = {
     "not_identified": "The data cannot tell these quantities apart, so read nothing into their separate values. "
     "Simplify the model, or give one of them as known.",
     "baseline_better": "No model earned its complexity on these periods. Hold out more periods before relying on one.",
-    "candidate_failed": "The ranking is among the other candidates. Fit this one on its own to see the cause.",
-    "groups_failed": "The totals leave these groups out. Correct their data, or reserve for them separately.",
+    "candidate_failed": "The ranking is among the other candidates. Why this one failed stands below it.",
+    "groups_failed": "Correct their data, or reserve for them separately.",
     "mixed_column": "Correct the cell if the column is meant to hold numbers or dates.",
     **dict.fromkeys(("numbers_inferred", "dates_inferred", "totals_dropped", "sheet_chosen"), _READING),
 }

@@ -53,7 +53,9 @@ class Chart:
         self._x_labels = [shortened(text(label), 18) for _, label in x.ticks]
         room = (self._right - self._left) / max(len(x.ticks), 1)
         self._is_slanted = x.is_bands and _widest(self._x_labels) + 4 > room
-        self._x_every = math.ceil((15 if self._is_slanted else _widest(self._x_labels) + 4) / room)
+        self._x_every = math.ceil(
+            (15 if self._is_slanted else _widest(self._x_labels) + (4 if x.is_bands else 8)) / room
+        )
         below = (_widest(self._x_labels) * 0.7 + 20 if self._is_slanted else 22) + (17 if x.title else 0)
         if self._is_slanted:
             self._left = max(self._left, _widest(self._x_labels[:1]) * 0.7)
@@ -137,7 +139,8 @@ class Chart:
                 turn = f' transform="rotate(-42 {across + 3:.1f} {bottom + 11:.1f})"'
                 parts.append(_text(across + 3, bottom + 11, label, "end", turn))
             else:
-                parts.append(_text(min(across, self.width - _widest([label]) / 2), bottom + 15, label, "middle"))
+                half = _widest([label]) / 2
+                parts.append(_text(min(max(across, half), self.width - half), bottom + 15, label, "middle"))
             grid += "" if self.x.is_bands else f"M{across:.1f} {top}V{bottom:.1f}"
         parts.append(f'<path class="grid" d="{grid}"/><path class="axis" d="M{left:.1f} {bottom:.1f}H{right}"/>')
         most = (right - left) / _LETTER

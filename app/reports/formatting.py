@@ -17,7 +17,7 @@ def number(value: float, digits: int = 5) -> str:
     """Return a number with about `digits` significant digits, and with all its digits before the point."""
     if value == int(value) and abs(value) < 1e15:
         return _fixed(value, 0)
-    if not 1e-5 <= abs(value) < 1e15:
+    if not 1e-7 <= abs(value) < 1e15:
         return f"{value:.{digits - 2}e}".replace("-", "−")
     written = _fixed(value, _decimals(value, digits))
     return written.rstrip("0").rstrip(".") if "." in written else written
@@ -29,9 +29,10 @@ def column_format(values: Iterable[float]) -> Callable[[float], str]:
     whole = all(size == int(size) for size in sizes)
     typical = statistics.median_high(sizes or [0.0])
     decimals = 0 if whole else _decimals(typical, 5 if 1 <= typical < 2 else 4)  # factors differ from 1 in late digits
+    decimals -= decimals > 7  # three digits will do for ratios to payroll and their errors
 
     def formatted(value: float) -> str:
-        if decimals > 7 or abs(value) >= 1e15:
+        if decimals > 9 or abs(value) >= 1e15:
             return f"{value:.2e}".replace("-", "−") if value else "0"
         return _fixed(value, decimals)
 

@@ -25,6 +25,13 @@ from app.reports.plots import PLOTS
 
 _log = logging.getLogger(__name__)
 _MOST_MESSAGES, _LONGEST_REQUEST = 20, 100_000
+_TITLES = {  # for kinds whose summary invites a user, where a reviewer wants a heading
+    "hierarchical": "Experience rating in a hierarchy",
+    "crossed": "Experience rating by two crossed factors",
+    "glm-credibility": "Partial credibility for GLMs",
+    "comparison": "A back-test of candidate models",
+    "simulation": "The estimators on simulated portfolios",
+}
 
 
 @dataclass(frozen=True)
@@ -43,14 +50,14 @@ def render_report(fit: Fit, provenance: Provenance) -> str:
     return _template().render(
         kind=fit.kind,
         provenance=provenance,
-        title=text(provenance.name or fit.request.name or fit.kind.summary),
+        title=text(provenance.name or fit.request.name or _TITLES.get(fit.kind.name, fit.kind.summary)),
         finding=shortened(fit.kind.finding(fit.request, fit.result), 3000),
         converged=fit.result.diagnostics.converged,
         warnings=_warnings(fit),
         figures=figures,
         is_complete=is_complete,
         parameters=sections.parameters(fit),
-        lacks_errors=getattr(fit.result.parameters, "standard_errors", False) is None,
+        lacks_errors=_lacks_errors(fit),
         diagnostics=sections.diagnostics(fit),
         listings=sections.listings(fit),
         reference=fit.kind.reference(fit.request),
@@ -88,6 +95,14 @@ def _figures(fit: Fit) -> tuple[list[Figure], bool]:
             _log.error("The plot %s of a %s fit failed with %s", plot.__name__, fit.kind.name, type(error).__name__)
             is_complete = False
     return figures, is_complete
+
+
+def _lacks_errors(fit: Fit) -> bool:
+    """Return whether a moment method estimated the within variance, and has no formula for its error."""
+    errors, known = getattr(fit.result.parameters, "standard_errors", None), getattr(fit.request, "known", None)
+    by_moments = getattr(fit.request, "method", None) not in ("ml", "reml", "gee", "poisson")
+    is_given = getattr(known, "within_variance", None) is not None
+    return by_moments and not is_given and getattr(errors, "within_variance", 0) is None
 
 
 def _warnings(fit: Fit) -> list[dict[str, Any]]:

@@ -87,7 +87,7 @@ def _finite(values: Sequence[Any]) -> Vector:
 
 def _labels(places: list[float], step: float, plain: bool = False) -> list[str]:
     largest = max(map(abs, places), default=0)
-    if largest >= 1e13 or step < 1e-6:
+    if largest >= 1e13 or step < 1e-8:
         return [number(place) for place in places]
     unit, suffix = next((pair for pair in _SUFFIXES if largest >= max(pair[0], 1e4) and step >= pair[0] / 10), (1, ""))
     if plain:

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.kinds.downloads import flattened
 from app.kinds.kind import Fit
+from app.problems import quoted
 from app.reports.formatting import NOTHING, column_format, heading, number, shortened, text
+from app.reports.plots.rows import numbers
 from app.tabular.exports import spread
 
 _ALL_ROWS, _SOME_ROWS = 45, 20  # a table is shown whole up to the first, and otherwise cut to the second
@@ -40,6 +43,7 @@ class Listing:
     headings: list[str]
     is_numeric: list[bool]
     rows: list[tuple[str, ...]]
+    failures: list[str]
 
 
 def parameters(fit: Fit) -> list[Parameter]:
@@ -86,6 +90,7 @@ def _upper_triangle(found: list[tuple[str, Any]], name: str) -> Iterator[tuple[s
 
 
 def _listing(name: str, table: pa.Table, terms: list[str] | None) -> Listing:
+    table, failures = _without_failures(table)
     notes, count = [], table.num_rows
     if count > _ALL_ROWS:
         size = next((column for column in _SIZES if column in table.column_names), None)
@@ -95,7 +100,7 @@ def _listing(name: str, table: pa.Table, terms: list[str] | None) -> Listing:
         else:
             table = table.take(pc.sort_indices(table, [(size, "descending")])[:_SOME_ROWS])
             notes.append(f"The {_SOME_ROWS} of {count:,} rows with the largest {size}.")
-    fields = table.column_names
+    fields = [field for field in table.column_names if not _is_undiscounted(field, table)]
     if "relativity" in fields:  # the interval is the estimate's, and must not seem to be the relativity's
         fields = sorted(fields, key=("p_value", "relativity").__contains__)
     columns = [column for field in fields for column in _columns(field, table, terms)]
@@ -103,7 +108,26 @@ def _listing(name: str, table: pa.Table, terms: list[str] | None) -> Listing:
         notes.append(f"Not shown: {'; '.join(title for title, _, _ in columns[_MOST_COLUMNS:])}.")
     headings, is_numeric, cells = zip(*columns[:_MOST_COLUMNS], strict=True) if columns else ((), (), ())
     note = " ".join([*notes, "The export holds the whole table."]) if notes else ""
-    return Listing(heading(name), note, list(headings), list(is_numeric), list(zip(*cells, strict=True)))
+    return Listing(heading(name), note, list(headings), list(is_numeric), list(zip(*cells, strict=True)), failures)
+
+
+def _without_failures(table: pa.Table) -> tuple[pa.Table, list[str]]:
+    """Return the triangles or candidates that were fitted, and a sentence for each of the others."""
+    if "status" not in table.column_names:
+        return table, []
+    has_failed = pc.equal(table.column("status"), "failed")
+    failed, cause = table.filter(has_failed), "reason" if "reason" in table.column_names else "error"
+    sentences = [
+        f"{quoted(text(row[table.column_names[0]]))} failed. {shortened(text(row[cause]), 600)}"
+        for row in failed[:_SOME_ROWS].to_pylist()
+    ]
+    sentences += [f"And {len(failed) - _SOME_ROWS:,} more failed."] * (len(failed) > _SOME_ROWS)
+    return table.filter(pc.invert(has_failed)).drop_columns("status"), sentences
+
+
+def _is_undiscounted(name: str, table: pa.Table) -> bool:
+    twin = {"discounted": "amount", "discounted_reserve": "reserve"}.get(name, "")
+    return twin in table.column_names and np.allclose(numbers(table, name), numbers(table, twin), rtol=1e-12, atol=0)
 
 
 def _columns(name: str, table: pa.Table, terms: list[str] | None) -> Iterator[tuple[str, bool, list[str]]]:
@@ -121,7 +145,7 @@ def _columns(name: str, table: pa.Table, terms: list[str] | None) -> Iterator[tu
     elif pa.types.is_struct(column.type):
         yield shortened(text(", ".join(field.name for field in column.type)), 120), False, _labels(values, 120)
     elif items is None or not pa.types.is_nested(items) or pa.types.is_struct(items):
-        yield heading(name), False, _labels(values, 160 if name in ("reason", "error") else 60)
+        yield heading(name), False, _labels(values, 60)
 
 
 def _labels(values: list[Any], longest: int) -> list[str]:

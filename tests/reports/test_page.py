@@ -113,6 +113,15 @@ def test_a_parameter_stands_beside_its_standard_error():
     assert error == pytest.approx(parameters.standard_errors.between_variances["risk"], rel=1e-2)
 
 
+@pytest.mark.parametrize(
+    ("kind", "method", "is_noted"),
+    [("hierarchical", "ohlsson", False), ("crossed", "reml", False), ("crossed", "dannenburg", True)],
+)
+def test_a_method_with_no_errors_for_its_variances_says_so(kind, method, is_noted):
+    page = render_report(fit(kind, portfolio(30), **models()[kind] | {"method": method}), PROVENANCE)
+    assert ("gives no standard errors" in page) == is_noted
+
+
 @pytest.mark.parametrize("kind", models())
 def test_users_text_stays_text(kind):
     data, name = portfolio(len(LABELS)), "<b>risk</b>"
@@ -172,3 +181,20 @@ def test_threads_give_the_same_pages():
     with ThreadPoolExecutor(4) as pool:
         pages = list(pool.map(lambda done: render_report(done, PROVENANCE), fits))
     assert pages == [render_report(done, PROVENANCE) for done in fits]
+
+
+def test_a_failed_triangle_is_explained_and_not_plotted_as_no_reserve():
+    cells = [(1, 1, 10), (1, 2, 15), (1, 3, 16), (2, 1, 12), (2, 2, 17), (3, 1, 11)]
+    groups = {f"g{number}": cells for number in range(50)} | {"broken": cells * 2}
+    rows = [{"line": line, "year": o, "age": a, "paid": p} for line, part in groups.items() for o, a, p in part]
+    page = Page(fit("triangle-reserve", rows, origin="year", development="age", value="paid", by=["line"]))
+    assert any(text.startswith('"broken" failed.') and "duplicate" in text for text in page.texts["p"])
+    assert "Shown are 15 of 50," in page.html
+    assert "Discounted" not in page.texts["th"]
+
+
+def test_ratios_to_payroll_are_in_plain_digits():
+    data = portfolio(30)
+    page = Page(fit("buhlmann-straub", data | {"value": data["value"] * 9e-7}, **models()["buhlmann-straub"]))
+    entities = page.texts["td"][-30 * 6 :]
+    assert not any("e−" in text for text in entities + page.texts["text"])

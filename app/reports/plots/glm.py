@@ -116,5 +116,11 @@ def residuals(fit: Fit) -> Iterator[Figure]:
     ranked = np.sort(residual[np.isfinite(residual)])
     expected = ndtri((np.arange(len(ranked)) + 0.5) / len(ranked))
     chart = Chart(linear("Normal quantile", expected), linear("Deviance residual", ranked, 0))
+    if len(ranked) > 3:
+        low, high = np.quantile(ranked, [0.25, 0.75])
+        through = (low + high) / 2 + expected * (high - low) / (2 * ndtri(0.75))
+        inside = (chart.y.low <= through) & (through <= chart.y.high)
+        ends = np.flatnonzero(inside)[[0, -1]]
+        chart.line(expected[ends], through[ends], GREY, "Through the quartiles", dashed=True, weight=1.2)
     chart.dots(expected, ranked, BLUE, crowd=is_crowd)
-    yield Figure("Residuals in order", "Near a straight line where rows are large; not for single policies.", [chart])
+    yield Figure("Residuals in order", "Near the line where rows are large; not for single policies.", [chart])

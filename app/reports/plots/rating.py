@@ -13,6 +13,7 @@ from app.reports.plots.rows import labels, numbers, ordered, parts, thinned, whi
 from app.reports.scales import bands, linear, suited
 
 _NAMED = 15
+BETWEEN_LINES = "On the solid line own experience decides all, and on the dashed line nothing."
 
 
 def entities(fit: Fit) -> Iterator[Figure]:
@@ -46,6 +47,8 @@ def shrinkage(table: pa.Table, name: str, collective: float, title: str, towards
     chart.dots(own, at, ORANGE, "Own", hollow=True)
     chart.dots(premium, at, BLUE, "Premium")
     caption = f"Heaviest first. The less weight, the further a premium moves towards {towards}."
+    if not numbers(table, "credibility").any():
+        caption = f"Heaviest first. None has any credibility, so each premium is {towards}."
     return Figure(title, caption + which(len(own), table.num_rows, "spread over the weights"), [chart])
 
 
@@ -88,8 +91,9 @@ def _portfolio(table: pa.Table, collective: float) -> Iterator[Figure]:
     shown = thinned(table, "mean")
     own, premium = _on_model_scale(shown, "mean"), _on_model_scale(shown, "premium")
     chart = against_own(own, premium, collective, "Own experience", "Premium")
-    caption = "The flatter the cloud, the less own experience counts."
-    yield Figure("The whole portfolio", caption + which(len(own), table.num_rows, "spread over the range"), [chart])
+    yield Figure(
+        "The whole portfolio", BETWEEN_LINES + which(len(own), table.num_rows, "spread over the range"), [chart]
+    )
     counts = histogram(_on_model_scale(table, "premium"), _unit(table), collective, "Collective")
     yield Figure("Spread of premiums", f"All {table.num_rows:,} premiums. The end bars hold any beyond them.", [counts])
 

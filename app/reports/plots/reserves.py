@@ -22,7 +22,9 @@ def development(fit: Fit) -> Iterator[Figure]:
     curves = [where(table, "origin", name) for name in chosen]
     if not curves:
         return
-    x = linear("Development", numbers(table, "development"), plain=True)
+    last = max(map(_settled_age, curves))
+    curves = [curve.filter(numbers(curve, "development") <= last) for curve in curves]
+    x = linear("Development", *(numbers(curve, "development") for curve in curves), plain=True)
     chart = Chart(x, linear("Cumulative", 0, *(numbers(curve, "cumulative") for curve in curves)), FULL, 260)
     for at, (name, curve) in enumerate(zip(chosen, curves, strict=True)):
         ages, amounts = numbers(curve, "development"), numbers(curve, "cumulative")
@@ -85,13 +87,16 @@ def groups(fit: Fit) -> Iterator[Figure]:
     table = fit.result.tables["groups"]
     if table.num_rows < 2:
         return
-    shown = ordered(largest(table, "reserve", 15), "reserve", descending=True)
+    fitted = table.filter(table.column("reserve").is_valid())  # an empty bar would pass for a reserve of 0
+    shown = ordered(largest(fitted, "reserve", 15), "reserve", descending=True)
     reserve, error, at = numbers(shown, "reserve"), numbers(shown, "standard_error"), np.arange(shown.num_rows)
     x = linear("Reserve", 0, reserve, reserve - error, reserve + error)
     chart = Chart(x, bands(labels(shown, "group"), downward=True), height=200)
     chart.boxes((0, reserve), (at - 0.33, at + 0.33), BLUE, "Reserve")
     chart.segments((reserve - error, reserve + error), (at, at), INK, "± one standard error")
-    yield Figure("Reserve by group", "One triangle each." + which(len(at), table.num_rows, "the largest"), [chart])
+    yield Figure(
+        "Reserve by group", "The triangles that could be fitted." + which(len(at), len(fitted), "the largest"), [chart]
+    )
 
 
 def lags(fit: Fit) -> Iterator[Figure]:
@@ -102,6 +107,13 @@ def lags(fit: Fit) -> Iterator[Figure]:
     chart.dots(years, numbers(table, "observed"), GREY, "Observed", hollow=True)
     chart.line(years, numbers(table, "fitted"), BLUE, "Fitted")
     yield Figure("Time to settlement", "Among the settled claims. A gap suggests another `development` curve.", [chart])
+
+
+def _settled_age(curve: pa.Table) -> float:
+    """Return the age after which a curve is neither observed nor visibly rising."""
+    ages, amounts = numbers(curve, "development"), numbers(curve, "cumulative")
+    moving = np.flatnonzero((numbers(curve, "observed") == 1) | ~np.isclose(amounts, amounts[-1], rtol=0.003, atol=0))
+    return float(ages[min(moving.max(initial=0) + 1, len(ages) - 1)])
 
 
 def _of_largest_group(fit: Fit, name: str) -> tuple[pa.Table, str]:

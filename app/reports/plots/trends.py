@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from app.estimators.arrays import Vector
 from app.kinds.kind import Fit
-from app.reports.chart import BLUE, GREY, INK, ORANGE, THIRD, Chart, Figure
-from app.reports.plots.rating import against_own
+from app.reports.chart import BLUE, GREY, ORANGE, THIRD, Chart, Figure
+from app.reports.plots.rating import BETWEEN_LINES, against_own
 from app.reports.plots.rows import numbers, ordered, thinned, where, which
 from app.reports.scales import Scale, linear, suited
 from app.tabular.building import column_array
@@ -48,7 +48,7 @@ def lines(fit: Fit) -> Iterator[Figure]:
         rows = rows if design.shape[1] == 2 else rows[:0]  # with other terms, points would not lie along the lines
         y = linear("", numbers(rows, "value"), *drawn.values())
         chart = _panel(f"{request.entity} {name}", x, y, places, drawn)
-        chart.dots(numbers(rows, "x"), numbers(rows, "value"), INK, "Observed", crowd=True)
+        chart.dots(numbers(rows, "x"), numbers(rows, "value"), GREY, "Observed", crowd=len(rows) > 24)
         charts.append(chart)
     caption = "Premiums follow the blended line. Heaviest first; each panel has its own scale."
     if design.shape[1] > 2:
@@ -71,9 +71,7 @@ def coefficients(fit: Fit) -> Iterator[Figure]:
         )
         what = f"slope in {parameters.terms[at]}" if at else "level"
         chart = against_own(own, blended, parameters.collective_coefficients[at], f"Own {what}", f"Blended {what}")
-        yield Figure(
-            f"Shrinkage of the {what}", f"The flatter the cloud, the less own experience counts.{selection}", [chart]
-        )
+        yield Figure(f"Shrinkage of the {what}", BETWEEN_LINES + selection, [chart])
     chart = Chart(suited("Weight", numbers(shown, "weight")), linear("Credibility", 0, 1, average))
     chart.dots(numbers(shown, "weight"), average, BLUE, crowd=len(shown) > 60)
     caption = "The mean eigenvalue of the credibility matrix, over the ways in which the entities differ."
@@ -88,7 +86,7 @@ def contracts(fit: Fit) -> Iterator[Figure]:
         drawn = {column: numbers(rows, column) for column in ("own", "collective", "premium")}
         x, observed = drawn["collective"], numbers(rows, "observed")
         chart = _panel(name, linear("Collective mean", x), linear("", observed, *drawn.values()), x, drawn)
-        chart.dots(x, observed, INK, "Observed", crowd=True)
+        chart.dots(x, observed, GREY, "Observed", crowd=len(x) > 24)
         charts.append(chart)
     caption = "A contract's rows, in order of what the collective expects of them. Heaviest first."
     shown = which(len(charts), entities.num_rows, "spread over the weights")
@@ -96,7 +94,7 @@ def contracts(fit: Fit) -> Iterator[Figure]:
     rows = thinned(fitted, "own")
     own, collective, premium = (numbers(rows, column) for column in ("own", "collective", "premium"))
     chart = against_own(own - collective, premium - collective, 0, "Own less collective", "Premium less collective")
-    caption = "The flatter the cloud, the less own experience counts."
+    caption = BETWEEN_LINES
     yield Figure("Shrinkage of every row", caption + which(len(own), fitted.num_rows, "spread over the range"), [chart])
 
 
