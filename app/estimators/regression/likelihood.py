@@ -1,12 +1,12 @@
 """Maximum likelihood and REML: where to start, and when to look for a second maximum."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from app.estimators.arrays import Matrix, Vector
+from app.estimators.arrays import Mask, Matrix, Vector
 from app.estimators.regression.marginal import Blocks, Marginal
 from app.estimators.regression.problem import Problem
 from app.estimators.regression.search import ROUGHLY, Correlation, Solution, descend
@@ -163,22 +163,31 @@ def _spread_of_starts(space: Space, found: Matrix, noise: Matrix) -> Iterator[Ma
 def _dips(space: Space, solution: Solution) -> Iterator[Matrix]:
     """Yield the other dips that the deviance has as F is scaled: as a whole, and where weights are skewed, by axis.
 
-    A few heavy entities that agree make a peak at a small variance, apart from the one that the light ones make.
+    Heavy entities that agree make a peak at a small variance, apart from the one that the light ones make. They may
+    agree in a level or a slope, or in a combination, which then is a minor axis of F.
     """
-    marginal, (lightest, heaviest) = solution.marginal, _weight_range(space)
-    blocks, factor, within = marginal.blocks, marginal.factor, None if marginal.profiled else marginal.within
-    if not space.is_diagonal:  # heavy entities agree in a level or a slope, rather than along a principal axis of F
-        blocks, factor = Blocks(space.problem, blocks.statistics, space.span), space.span.T @ solution.factor
-    width, noise = len(factor), space.noise(blocks.basis)
+    problem, blocks, factor = space.problem, solution.marginal.blocks, solution.marginal.factor
+    axes = np.eye(len(factor), dtype=bool)[: 6 if len(factor) > 1 and _is_skewed(problem) else 0]
+    if not space.is_diagonal:
+        if len(axes):
+            plain = Blocks(problem, blocks.statistics, space.span)
+            yield from _scan(space, solution, plain, space.span.T @ solution.factor, axes)
+        basis, variances = space.principal_axes(solution.factor @ solution.factor.T)
+        blocks, factor, axes = Blocks(problem, blocks.statistics, basis), np.diag(np.sqrt(variances)), axes[1:]
+    yield from _scan(space, solution, blocks, factor, [np.ones(len(factor), dtype=bool), *axes])
+
+
+def _scan(space: Space, solution: Solution, blocks: Blocks, factor: Matrix, axes: Iterable[Mask]) -> Iterator[Matrix]:
+    """Scale each set of `axes` by powers of ten, from no credibility for any entity to full credibility for all."""
+    within = None if solution.marginal.profiled else solution.marginal.within
+    noise, (lightest, heaviest) = space.noise(blocks.basis), _weight_range(space)
     base = square_root(factor @ factor.T + 1e-3 * np.diag(noise))
-    # Each axis's variance, in powers of ten above that which gives an average entity half credibility.
     sizes = np.log10((base**2).sum(axis=1) / noise)
-    by_axis = width > 1 and _is_skewed(space.problem)
-    for scaled in (np.ones(width, dtype=bool), *np.eye(width, dtype=bool)[: 6 * by_axis]):
+    for scaled in axes:
         down, up = sizes[scaled].max() + math.log10(heaviest) + 1, 2 - math.log10(lightest) - sizes[scaled].min()
         powers = np.arange(-round(np.clip(down, 0, 12)), round(np.clip(up, 0, 12)) + 1)
         factors = [base * 10 ** (power / 2 * scaled[:, None]) for power in powers]
-        values = np.array([math.inf, *(Marginal(blocks, factor, within).deviance for factor in factors), math.inf])
+        values = np.array([math.inf, *(Marginal(blocks, trial, within).deviance for trial in factors), math.inf])
         is_dip = (values[1:-1] < values[:-2]) & (values[1:-1] < values[2:])
         for index in np.flatnonzero(is_dip & (powers != 0)):
             yield _between(space, replace(solution, marginal=Marginal(blocks, factors[index], within)))
