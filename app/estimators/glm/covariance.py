@@ -43,7 +43,9 @@ class Covariance:
         count = len(self.own)
         seen, levels = levels < count, np.minimum(levels, count - 1)
         between = (self._between(levels, entries.columns) * entries.values).sum(axis=1)
-        return entries.quadratic_forms(self.head) + seen * (self.diagonal[len(self.head) + levels] - 2 * between)
+        return np.asarray(
+            entries.quadratic_forms(self.head) + seen * (self.diagonal[len(self.head) + levels] - 2 * between)
+        )
 
     def _between(self, levels: Codes, columns: Codes) -> Matrix:
         """Return some columns of LM for each of some levels."""

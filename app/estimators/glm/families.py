@@ -181,7 +181,7 @@ class NegativeBinomial(Family):
     counts = True
 
     def variance(self, mean: Vector) -> Vector:
-        return mean * (1 + mean * (self.exposures / self.theta))
+        return np.asarray(mean * (1 + mean * (self.exposures / self.theta)))
 
     def variance_slope(self, mean: Vector) -> Vector:
         return 1 + 2 * mean * (self.exposures / self.theta)
@@ -189,7 +189,7 @@ class NegativeBinomial(Family):
     def unit_deviance(self, response: Vector, mean: Vector) -> Vector:
         shape = self.theta / self.exposures
         mixing = (response + shape) * np.log1p((response - mean) / (mean + shape))
-        return 2 * (_times_log_ratio(response, mean) - mixing)
+        return np.asarray(2 * (_times_log_ratio(response, mean) - mixing))
 
     def saturated(self, response: Vector, weights: Vector, dispersion: float) -> float:
         some = response > 0

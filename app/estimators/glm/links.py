@@ -89,7 +89,7 @@ class Power(Link):
         return mean / (self.exponent * predictor)
 
     def curvature(self, predictor: Vector, mean: Vector) -> Vector:
-        return mean * (1 - self.exponent) / (self.exponent * predictor) ** 2
+        return np.asarray(mean * (1 - self.exponent) / (self.exponent * predictor) ** 2)
 
 
 class Logit(Link):
@@ -120,7 +120,7 @@ class Probit(Link):
         return _inside(special.ndtr(predictor))
 
     def slope(self, predictor: Vector, mean: Vector) -> Vector:
-        return np.maximum(np.exp(-0.5 * predictor**2) * (2 * np.pi) ** -0.5, _EDGE)
+        return np.asarray(np.maximum(np.exp(-0.5 * predictor**2) * (2 * np.pi) ** -0.5, _EDGE))
 
     def curvature(self, predictor: Vector, mean: Vector) -> Vector:
         return -predictor * self.slope(predictor, mean)
@@ -141,7 +141,7 @@ class ComplementaryLogLog(Link):
 
     def curvature(self, predictor: Vector, mean: Vector) -> Vector:
         # Past this hazard the slope is held at its floor, and must not be magnified.
-        return self.slope(predictor, mean) * (1 - np.minimum(self._hazard(predictor), 40.0))
+        return np.asarray(self.slope(predictor, mean) * (1 - np.minimum(self._hazard(predictor), 40.0)))
 
     @staticmethod
     def _hazard(predictor: Vector) -> Vector:

@@ -41,7 +41,8 @@ def fit_credibility(
     rows = np.flatnonzero(model.weights)
     tree, members = _tree(design, rows)
     known = hierarchy.Known(collective=1.0, within=None if estimate_dispersion else 1.0)
-    family, width, last = model.family, design.fixed.width, np.zeros(design.fixed.rows)
+    family, width = model.family, design.fixed.width
+    last: Vector = np.zeros(design.fixed.rows)
     assert isinstance(family, Tweedie)
     damping, iterations = 1.0, 0
     while True:

@@ -38,7 +38,7 @@ def typical_ratios(design: MixedDesign, model: Model, effects: Vector, dispersio
     squares = [ratio_or_zero(factor.sum(score) ** 2, factor.sum(weights)).sum() for factor in design.factors]
     counts = [factor.count for factor in design.factors]
     ratios = np.sqrt(np.maximum(np.array(squares) / dispersion, counts) / weights.sum())
-    return np.minimum(ratios, 2 * model.predictor_unit(point) / math.sqrt(dispersion))
+    return np.asarray(np.minimum(ratios, 2 * model.predictor_unit(point) / math.sqrt(dispersion)))
 
 
 def fit_pseudo(
@@ -53,7 +53,8 @@ def fit_pseudo(
 ) -> Estimate:
     """Fit from `effects`. `units` are the typical ratios. `roughly` takes two rounds, to start another method."""
     rounds, tolerance = (2, 0.1) if roughly else (200, 1e-7)
-    sizes, settled, iterations = np.ones(len(units)), False, 0
+    sizes: Vector = np.ones(len(units))
+    settled, iterations = False, 0
     mode, damping, last_change = find_mode(design, model, units, effects, 0.0, tolerance), 1.0, np.zeros(len(units))
     while True:
         iterations += 1

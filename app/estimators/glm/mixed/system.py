@@ -51,7 +51,7 @@ class MixedDesign:
 
     def by_factor(self, values: Vector) -> Vector:
         """Return each factor's sum of values that belong to all the effects."""
-        return np.bincount(self.owners, values[self.fixed.width :])
+        return np.asarray(np.bincount(self.owners, values[self.fixed.width :]), dtype=float)
 
     def precisions(self, deviations: Vector) -> Vector:
         """Return each effect's prior precision. It is 0 for a coefficient, and for an effect that is held at 0."""
@@ -73,7 +73,8 @@ class MixedDesign:
 
 def level_sums(design: Design, factor: Groups, weights: Vector) -> LevelMatrix:
     """Return Z'WX for one factor."""
-    dense, parts = factor.count * design.width <= DENSE_CELLS, [np.empty((factor.count, 0))]
+    dense = factor.count * design.width <= DENSE_CELLS
+    parts: list[LevelMatrix] = [np.empty((factor.count, 0))]
     for term in (term for term in design.terms if term.width):
         values = weights if term.values is None else weights * term.values
         shape = (factor.count, term.width + 1)
@@ -96,7 +97,7 @@ class System:
     def __init__(self, design: MixedDesign, information: Information, deviations: Vector) -> None:
         self._information, self._deviation = information, float(deviations[-1])
         others = design.owners[: -len(information.last)]
-        self._scales = np.append(design.free, deviations[others])
+        self._scales: Vector = np.append(design.free, deviations[others])
         self._pivots = 1 + self._deviation**2 * information.last
         if not self._pivots.min() > 0:
             raise np.linalg.LinAlgError("The information is not positive.")
