@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time
+from itertools import chain
 from unicodedata import normalize
 
 import numpy as np
@@ -16,6 +17,8 @@ from app.tabular.building import list_column
 _WHOLE_WITH_ZEROS = r"^(-?(?:0|[1-9][0-9]*))\.0+$"
 _whole_with_zeros = re.compile(_WHOLE_WITH_ZEROS)
 _SAMPLE = 2000  # the rows that show whether a column is in order
+_LONGEST_SERIAL = 20  # bytes
+_MOST_BYTES = 2**29  # well within what one Arrow array holds
 
 
 def label_of(value: object) -> str:
@@ -64,9 +67,9 @@ def encode(column: pa.ChunkedArray) -> Labels:
     if pa.types.is_signed_integer(column.type):
         codes, distinct = compact(column.to_numpy())
         return Labels(codes, pa.array(distinct).cast(pa.string()))
-    if len(column) > _SAMPLE and len(_run_starts(column[:_SAMPLE])) < _SAMPLE / 2:
+    if len(column) > _SAMPLE and run_starts(column[:_SAMPLE]).sum() < _SAMPLE / 2:
         # An entity's rows usually stand together, and comparing neighbours is far quicker than hashing them.
-        starts = _run_starts(column)
+        starts = np.flatnonzero(run_starts(column))
         runs = _encode_each(column.take(starts))
         return Labels(np.repeat(runs.codes, np.diff(starts, append=len(column))), runs.names)
     return _encode_each(column)
@@ -79,8 +82,33 @@ def path_column(names: Sequence[pa.Array], codes: Sequence[NDArray[np.intp]]) ->
     return list_column(items, len(codes[0]), len(codes))
 
 
-def _run_starts(column: pa.ChunkedArray) -> NDArray[np.intp]:
-    return np.flatnonzero(np.append(True, pc.not_equal(column[1:], column[:-1]).to_numpy()))
+def run_starts(column: pa.ChunkedArray) -> NDArray[np.bool_]:
+    """Mark the rows that differ from the one before them, or all rows if any is empty."""
+    if column.null_count:
+        return np.ones(len(column), dtype=bool)
+    changes = np.zeros(len(column), dtype=bool)
+    if column.type == pa.string() and (characters := _characters(column)) is not None:
+        width = characters.shape[1]
+        size = min(8, 2 ** (width.bit_length() - 1))  # bytes that compare as one integer
+        for start in {*range(0, width - size, size), width - size}:
+            words = characters[:, start : start + size].view(f"u{size}")[:, 0]
+            changes[1:] |= words[1:] != words[:-1]
+    else:
+        changes[1:] = pc.not_equal(column[1:], column[:-1]).to_numpy()
+    changes[0] = True
+    return changes
+
+
+def _characters(texts: pa.ChunkedArray) -> NDArray[np.uint8] | None:
+    """Return the bytes of texts, a row for each, if all are equally long and short enough for serial numbers."""
+    size = pc.binary_length(texts[0]).as_py() * len(texts)
+    if not 0 < size <= min(_LONGEST_SERIAL * len(texts), _MOST_BYTES) or texts.nbytes > 2 * _MOST_BYTES:
+        return None
+    whole = texts.chunk(0) if texts.num_chunks == 1 else texts.combine_chunks()
+    offsets = np.frombuffer(whole.buffers()[1], np.int32, len(texts) + 1, 4 * whole.offset)
+    if offsets[-1] - offsets[0] != size or (np.diff(offsets) != size // len(texts)).any():
+        return None
+    return np.frombuffer(whole.buffers()[2], np.uint8, size, offsets[0]).reshape(len(texts), -1)
 
 
 def _is_increasing(values: pa.Array | pa.ChunkedArray) -> bool:
@@ -91,8 +119,7 @@ def _encode_each(column: pa.ChunkedArray) -> Labels:
     if _is_increasing(column):
         values, indices = column.combine_chunks(), np.arange(len(column))
     else:
-        encoded = pc.dictionary_encode(column).combine_chunks()
-        values, indices = encoded.dictionary, encoded.indices.to_numpy()
+        values, indices = _distinct(column)
     if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
         spelled = _spell_text(values.cast(pa.string()))
         ranks = _text_ranks(spelled)
@@ -106,7 +133,41 @@ def _encode_each(column: pa.ChunkedArray) -> Labels:
     return Labels(ranks[indices], spelled.take(first))
 
 
+def _distinct(column: pa.ChunkedArray) -> tuple[pa.Array, NDArray[np.intp]]:
+    """Return the distinct values, and each row's position among them."""
+    is_varied = len(column) > _SAMPLE and pc.count_distinct(column[:_SAMPLE]).as_py() > _SAMPLE / 2
+    if is_varied and column.type == pa.string() and (keys := _as_numbers(column)) is not None:
+        indices, distinct = compact(keys)
+        rows = np.empty(len(distinct), dtype=np.intp)
+        rows[indices] = np.arange(len(indices))
+        return column.take(rows).combine_chunks(), indices
+    encoded = pc.dictionary_encode(column).combine_chunks()
+    return encoded.dictionary, encoded.indices.to_numpy()
+
+
+def _as_numbers(texts: pa.ChunkedArray) -> NDArray[np.int64] | None:
+    """Return a different number for each different text, with its bytes as digits. None if they would not fit.
+
+    Serial numbers such as "P0012345" then lie close together and in order, and need neither hashing nor sorting.
+    """
+    lengths = pc.binary_length(texts).to_numpy()
+    is_ragged = bool(lengths.min() < lengths.max() <= _LONGEST_SERIAL)
+    if (characters := _characters(pc.ascii_rpad(texts, int(lengths.max()), "0") if is_ragged else texts)) is None:
+        return None
+    keys, span = np.zeros(len(texts), dtype=np.int64), 1
+    for digits in chain(map(np.ascontiguousarray, characters.T), [lengths] * is_ragged):
+        low = digits.min()
+        if (base := int(digits.max() - low) + 1) > 1:
+            if (span := span * base) > 2**62:
+                return None
+            keys *= base
+            keys += digits - low
+    return keys
+
+
 def _spell_text(texts: pa.Array) -> pa.Array:
+    if pc.all(pc.ascii_is_alnum(texts), min_count=0).as_py():
+        return texts
     if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
         # An accent can be one character or two.
         return pa.array([label_of(text) for text in texts.to_pylist()], pa.string())

@@ -68,3 +68,23 @@ def test_an_empty_column_has_no_names():
 def test_paths_take_one_name_from_each_level():
     paths = path_column([pa.array(["a", "b"]), pa.array(["x", "y", "z"])], [np.array([1, 0]), np.array([2, 1])])
     assert paths.to_pylist() == [["b", "z"], ["a", "y"]]
+
+
+@pytest.mark.parametrize("in_runs", [True, False])
+@pytest.mark.parametrize(
+    "spell",
+    [
+        "p{}".format,  # "p1" and "p10" are equal once padded
+        "{:03x}".format,
+        "policy-{:06}-x".format,
+        "{:é>6}".format,
+        "a long way from a serial number {}".format,
+        lambda key: f"{key * 0x9E3779B97F4A7C15 % 2**72:018x}",
+    ],
+)
+def test_many_serial_numbers_are_told_apart(spell, in_runs):
+    keys = np.random.default_rng(0).permutation(4000)
+    values = [spell(key) for key in (np.repeat(keys, 3) if in_runs else np.tile(keys, 2)).tolist()]
+    labels = encode(pa.chunked_array([["skipped", *values]])[1:])
+    assert labels.names.take(labels.codes).to_pylist() == values
+    assert labels.names.to_pylist() == sorted(set(values))
