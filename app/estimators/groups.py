@@ -7,6 +7,8 @@ import numpy as np
 
 from app.estimators.arrays import Codes, Vector
 
+_MANY = 5000  # members, from which `add.at` beats `bincount`: it neither scans the codes nor copies read-only values
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -17,10 +19,16 @@ class Groups:
 
     @cached_property
     def sizes(self) -> Codes:
-        return np.bincount(self.codes, minlength=self.count)
+        return np.array([len(self.codes)]) if self.count == 1 else np.bincount(self.codes, minlength=self.count)
 
     def sum(self, values: Vector) -> Vector:
-        return np.bincount(self.codes, values, minlength=self.count).astype(np.float64, copy=False)
+        if len(values) < _MANY:
+            return np.bincount(self.codes, values, minlength=self.count).astype(np.float64, copy=False)
+        if self.count == 1:
+            return np.array([values.sum()], dtype=np.float64)
+        totals = np.zeros(self.count)
+        np.add.at(totals, self.codes, values.astype(np.float64, copy=False))
+        return totals
 
     def weighted_means(self, values: Vector, weights: Vector) -> tuple[Vector, Vector]:
         """Return each group's total weight and weighted mean. A group with no weight has the mean 0."""

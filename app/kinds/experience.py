@@ -11,7 +11,7 @@ from app.kinds.kind import Context
 from app.kinds.requests import Column, TableRequest
 from app.kinds.results import Reply
 from app.kinds.wide import WEIGHTS, PeriodColumns, lengthen
-from app.problems import InputError, Notice, quoted
+from app.problems import InputError, Notice, figure, quoted
 from app.tabular.table import Table
 
 
@@ -78,18 +78,17 @@ def read_experience(request: ExperienceRequest, context: Context) -> Experience:
     if request.period:
         table.resolve(request.period, "period")
     values = table.numbers(column, field, missing_ok=True)
-    weights: Vector = np.ones(len(table))
-    if weight:
-        weights = read_weights(table, weight, "weight", needed=~np.isnan(values))
+    present = ~np.isnan(values)
+    weights = read_weights(table, weight, "weight", needed=present) if weight else np.ones(len(table))
 
-    weighted, present = weights > 0, ~np.isnan(values)
+    weighted = weights > 0
     keep, notices = weighted & present, []
     if not keep.all():
         if not keep.any():
             raise InputError(f"No row has both a positive weight and a value in {quoted(column)}.", field=field)
         if not weighted.all():
             lost = float(np.nansum(values[~weighted])) if is_total else 0.0
-            amount = f" They hold {lost:,.6g} of {quoted(column)}, which is in no premium." if lost else ""
+            amount = f" They hold {figure(lost)} of {quoted(column)}, which is in no premium." if lost else ""
             notices.append(rows_ignored(table, ~weighted, "the weight is 0", amount))
         if (weighted & ~present).any():
             notices.append(rows_ignored(table, weighted & ~present, f"{quoted(column)} is empty"))

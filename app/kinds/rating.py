@@ -47,7 +47,7 @@ class KnownStructure(Strict):
 
 
 class StructureErrors(Reply):
-    """Standard errors from the observed information. Null for a parameter that was given or lies on a boundary."""
+    """Null for a parameter that was given or lies on a boundary, or whose method has no formula for its error."""
 
     collective_mean: float | None
     within_variance: float | None

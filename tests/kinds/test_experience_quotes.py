@@ -106,8 +106,44 @@ def test_a_path_is_quoted_at_its_nearest_known_node():
     assert child["standard_error"] ** 2 == pytest.approx(
         parent["standard_error"] ** 2 + found.between_variances["state"]
     )
-    with pytest.raises(InputError, match="Give every level"):
-        done.quote([{"cohort": "A", "stat": 1}])
+
+
+def test_a_parent_is_quoted_without_its_children_unless_one_may_be_misspelt():
+    done = fit("hierarchical", **STATES, levels=["cohort", "state"])
+    rows = [{"cohort": "A"}, {"Cohort": "A", "claims": 5}, {"cohort": "A", "state": None, "note": "x"}]
+    assert done.quote(rows) == done.quote([{"cohort": "A", "state": None}]) * 3
+    with pytest.raises(InputError, match='Row 2 has no value for "state", and has "stat"'):
+        done.quote([{"cohort": "A"}, {"cohort": "A", "stat": 1}])
+    deep = fit("hierarchical", **STATES, levels=["cohort", "state", "quarter"], known={"within_variance": 1e8})
+    with pytest.raises(InputError, match="has one for a level below it"):
+        deep.quote([{"cohort": "A", "quarter": 1}])
+
+
+@pytest.mark.parametrize("empty", [None, math.nan])
+def test_an_empty_level_within_a_run_of_rows_is_named(empty):
+    data = {"a": [1.5] * 8 + [2.5] * 8, "b": [1, 1, 1, 1, 2, 2, 2, 2] * 2, "y": list(range(16))}
+    data["a"][6] = empty
+    with pytest.raises(InputError, match="row 7"):
+        fit("hierarchical", data, levels=["a", "b"], value="y")
+
+
+def test_a_negative_premium_from_no_negative_value_is_flagged():
+    def codes(shift):
+        data = {"a": [1, 1, 2] * 2, "b": [1, 2, 1] * 2, "y": [y + shift for y in (10, 1, 1, 11, 2, 2)]}
+        done = fit("crossed", data, factors=["a", "b"], value="y", interaction=False)
+        return [warning.code for warning in done.result.warnings]
+
+    assert [codes(shift) for shift in (0, 20, -20)] == [["negative_premiums"], [], []]
+
+
+def test_moment_methods_give_the_error_of_the_collective():
+    steady = fit("buhlmann-straub", **STATES, entity="state")
+    found, credibility = steady.result.parameters, steady.result.tables["entities"]["credibility"].to_numpy()
+    assert found.standard_errors.collective_mean**2 == pytest.approx(found.between_variance / credibility.sum())
+    drifting = fit("buhlmann-straub", **STATES, entity="state", period="quarter", decay=1)
+    assert drifting.result.parameters.standard_errors.collective_mean == pytest.approx(
+        found.standard_errors.collective_mean
+    )
 
 
 def sparse_grid():

@@ -13,7 +13,7 @@ from app.estimators.classical.tree import Rating, Summary, beyond_rounding, nest
 from app.estimators.components.maximum import Maximum, maximise, vanished
 from app.estimators.components.model import Components, Model, Sample, Terms
 from app.estimators.groups import Groups
-from app.problems import InputError, Notice, quoted
+from app.problems import InputError, Notice, figure, quoted
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,8 @@ def fit(
     levels = filter_levels(series, found.within, found.between, found.decay, known.collective)
     rated = levels.rated(int(periods.max()) + 1, summary.weights, found.within)
     rating, maximum = Rating(levels.collective, levels.collective_error, (rated,)), found.maximum
-    estimate = Estimate(found.within, (found.between,), (found.raw_between,), rating, found.notices)
+    errors = maximum.standard_errors if maximum else lambda: Components(math.nan, np.full(1, np.nan))
+    estimate = Estimate(found.within, (found.between,), (found.raw_between,), rating, found.notices, errors)
     if maximum is not None:
         estimate = replace(estimate, iterations=maximum.iterations, converged=maximum.converged, maximum=maximum)
     return estimate, levels
@@ -147,7 +148,7 @@ def _too_fast(decay: float) -> InputError:
 
 def _no_room_for_chance(raw: float, decay: float) -> Notice:
     message = (
-        f"The within variance was estimated as {raw:.6g} and is now 0: the entities change less than a decay of "
+        f"The within variance was estimated as {figure(raw)} and is now 0: the entities change less than a decay of "
         f"{decay:g} implies, and only their latest period counts. Give a decay nearer to 1, or let it be estimated."
     )
     return Notice("variance_truncated", message)

@@ -1,7 +1,8 @@
 """Fit Jewell's hierarchical model at any depth, and so Bühlmann–Straub, which is its one-level case."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import compress
 from typing import Literal, TypeAlias
 
@@ -9,13 +10,14 @@ import numpy as np
 
 from app.estimators.arrays import Vector
 from app.estimators.classical import moments
+from app.estimators.classical.moment_errors import moment_errors
 from app.estimators.classical.moments import Moment
 from app.estimators.classical.tree import Evidence, Rating, Summary, Tree, rate, summarise
 from app.estimators.classical.tree_likelihood import tree_model
 from app.estimators.components.maximum import Maximum, maximise, vanished
 from app.estimators.components.model import Components, Sample
 from app.estimators.groups import Groups
-from app.problems import InputError, Notice, quoted
+from app.problems import InputError, Notice, figure, quoted
 
 Method: TypeAlias = Literal["unbiased", "ohlsson", "buhlmann-gisler", "iterative", "poisson", "ml", "reml"]
 
@@ -38,6 +40,7 @@ class Estimate:
     raw_between: tuple[float | None, ...]  # the moment estimates that were negative
     rating: Rating
     notices: list[Notice]
+    standard_errors: Callable[[], Components]
     iterations: int = 0
     converged: bool = True
     maximum: Maximum | None = None  # for ML and REML
@@ -54,26 +57,32 @@ def fit(
     """Fit rows of positive weight. `names` are the levels' names, for messages."""
     known = known or Known()
     names = [quoted(name) for name in names] or [f"level {level + 1}" for level in range(len(tree.parents))]
-    require_collective(tree.leaves, known, names[-1])
+    _require_collective(tree.leaves, known, names[-1])
     summary = summarise(tree.leaves, values, weights)
-    leaves = Evidence(summary.weights, summary.means, within_variance(summary, method, known))
+    leaves = Evidence(summary.weights, summary.means, _within_variance(summary, method, known))
     found, notices = _between_variances(tree, leaves, method, known, names)
     between = tuple(moment.variance for moment in found)
+    components = Components(leaves.noise, np.array(between))
     if method in ("ml", "reml"):
         sample = Sample.of(values, weights, known.collective, method == "reml", summary.squares)
-        return _by_likelihood(tree, summary, sample, known, Components(leaves.noise, np.array(between)), names)
+        return _by_likelihood(tree, summary, sample, known, components, names)
+    estimated = [known.within is None and (method != "poisson" or known.collective is None)]
+    for level, parents in enumerate(tree.parents):
+        estimated.append(level not in known.between and between[level] > 0 and len(parents.codes) > parents.count)
+    rating = rate(tree.parents, leaves, between, known.collective)
     return Estimate(
         leaves.noise,
         between,
         tuple(moment.raw for moment in found),
-        rate(tree.parents, leaves, between, known.collective),
+        rating,
         notices,
+        partial(moment_errors, summary, tree.parents, rating.levels, method, components, np.array(estimated)),
         sum(moment.iterations for moment in found),
         all(moment.converged for moment in found),
     )
 
 
-def require_collective(entities: Groups, known: Known, name: str) -> None:
+def _require_collective(entities: Groups, known: Known, name: str) -> None:
     if entities.count < 2 and known.collective is None:
         raise InputError(
             f"There is only one entity in {name}, so there is no collective to compare it with. "
@@ -82,7 +91,7 @@ def require_collective(entities: Groups, known: Known, name: str) -> None:
         )
 
 
-def within_variance(summary: Summary, method: Method, known: Known) -> float:
+def _within_variance(summary: Summary, method: Method, known: Known) -> float:
     """Return σ²: as given, the mean for Poisson counts, or eq. 2.15 of Ohlsson (2005)."""
     if known.within is not None:
         return known.within
@@ -92,7 +101,8 @@ def within_variance(summary: Summary, method: Method, known: Known) -> float:
     if summary.freedom == 0:
         raise InputError(
             "No entity has two periods, so chance cannot be told from real differences between entities. Send more "
-            "periods, give `within_variance` in `known`, or for claim counts use Bühlmann–Straub's method `poisson`.",
+            "periods, give `within_variance` in `known`, leave out a hierarchy's last level, or for claim counts use "
+            "Bühlmann–Straub's method `poisson`.",
             code="too_few_periods",
         )
     return summary.squares / summary.freedom
@@ -150,6 +160,7 @@ def _by_likelihood(
         (None,) * len(between),
         rate(tree.parents, Evidence(summary.weights, summary.means, within), between, known.collective),
         notices + maximum.notices,
+        maximum.standard_errors,
         maximum.iterations,
         maximum.converged,
         maximum,
@@ -158,7 +169,7 @@ def _by_likelihood(
 
 def truncated(what: str, raw: float) -> Notice:
     message = (
-        f"The variance {what} was estimated as {raw:.6g} and is now 0: they differ no more than chance explains, "
+        f"The variance {what} was estimated as {figure(raw)} and is now 0: they differ no more than chance explains, "
         "so their own experience gets no credibility. If you know that they differ, give the variance in `known`."
     )
     return Notice("variance_truncated", message)

@@ -87,7 +87,7 @@ def _split_variance(entities: Groups, values: Vector, weights: Vector) -> tuple[
     summary = summarise(entities, values, weights)
     nodes = Evidence(summary.weights, summary.means, summary.squares / summary.freedom)
     estimate = moments.unbiased(Groups(np.zeros(entities.count, dtype=np.intp), 1), nodes).variance
-    own = entities.sum(weights * (values - nodes.means[entities.codes]) ** 2) / np.maximum(entities.sizes - 1, 1)
+    own = summary.group_squares / np.maximum(entities.sizes - 1, 1)
     shares = nodes.weights / nodes.weights.sum()
     squares = nodes.weights * (nodes.means - shares @ nodes.means) ** 2
     return nodes, max(estimate - 2 * math.sqrt(squares @ own) / float(nodes.weights @ (1 - shares)), 0.0)

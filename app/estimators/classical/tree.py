@@ -5,14 +5,16 @@ Equation numbers are those of Ohlsson (2005). Levels are listed from the top.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from app.estimators.arrays import Codes, Vector
-from app.estimators.groups import Groups
+from app.estimators.groups import Groups, ratio_or_zero
 
 # Deviations below this share of the values are what rounding leaves of equal numbers.
 ROUNDING = 1e-13
+_BLOCK = 1 << 15  # rows that stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -40,20 +42,29 @@ class Summary:
 
     weights: Vector  # (n,)
     means: Vector  # (n,)
-    squares: float  # Σ w (y − its group's mean)²
-    rows: int
+    group_squares: Vector  # (n,), Σ w (y − the group's mean)²
+    groups: Groups
+
+    @cached_property
+    def squares(self) -> float:
+        return float(self.group_squares.sum())
 
     @property
     def freedom(self) -> int:
-        return self.rows - len(self.weights)
+        return len(self.groups.codes) - self.groups.count
 
 
 def summarise(groups: Groups, values: Vector, weights: Vector) -> Summary:
-    totals, means = groups.weighted_means(values, weights)
-    residuals = means[groups.codes]
-    residuals -= values
-    residuals *= residuals
-    return Summary(totals, means, beyond_rounding(float(weights @ residuals), totals, means), len(values))
+    totals, amounts, squares = groups.sum(weights), np.zeros(groups.count), np.zeros(groups.count)
+    blocks = [slice(start, start + _BLOCK) for start in range(0, len(values), _BLOCK)]
+    for rows in blocks:
+        np.add.at(amounts, groups.codes[rows], weights[rows] * values[rows])
+    means = ratio_or_zero(amounts, totals)
+    for rows in blocks:
+        np.add.at(squares, groups.codes[rows], weights[rows] * (values[rows] - means.take(groups.codes[rows])) ** 2)
+    if beyond_rounding(float(squares.sum()), totals, means) == 0:
+        squares[:] = 0
+    return Summary(totals, means, squares, groups)
 
 
 def beyond_rounding(squares: float, weights: Vector, means: Vector) -> float:

@@ -22,7 +22,7 @@ class WhitenedCells:
         totals = cells.sum(self.ones**2)
         means = cells.sum(self.ones * whitened) / totals
         self.residuals = whitened - self.ones * means[cells.codes]
-        self.summary = Summary(totals, means, float(self.residuals @ self.residuals), len(values))
+        self.summary = Summary(totals, means, cells.sum(self.residuals**2), cells)
 
     def slopes(self, gaps: Vector, errors: Vector) -> tuple[Vector, Vector]:
         """Return the slopes of log|V| and r'V⁻¹r, from each cell's mean less its premium, and that premium's error."""

@@ -9,6 +9,7 @@ from app.kinds.buhlmann_straub.schema import BuhlmannStraubEntity, BuhlmannStrau
 from app.kinds.kind import Example, Kind
 from app.kinds.rating import RatedQuote
 from app.kinds.results import LikelihoodDiagnostics, Result
+from app.problems import figure
 from app.tabular.building import column_array
 
 _ESTIMATORS = {
@@ -44,20 +45,21 @@ def reference(request: BuhlmannStraubRequest) -> str:
 def finding(request: BuhlmannStraubRequest, result: Result[BuhlmannStraubParameters]) -> str:
     parameters, credibility = result.parameters, column_array(result.tables["entities"], "credibility")
     subject = "premium" if request.expected is None else "modifier"
-    sentences = [f"The collective {subject} is {parameters.collective_mean:,.6g}."]
+    sentences = [f"The collective {subject} is {figure(parameters.collective_mean)}."]
     if parameters.between_variance == 0:
         sentences.append("The entities differ no more than chance explains, so all of them get it.")
     else:
-        low, middle, high = np.quantile(credibility, [0, 0.5, 1])
-        sentences.append(f"Own experience counts for {low:.0%} to {high:.0%}, and for {middle:.0%} at the median.")
+        low, middle, high = (f"{share:.0%}" for share in np.quantile(credibility, [0, 0.5, 1]))
+        spread = "" if low == high else f" to {high}, and for {middle} at the median"
+        sentences.append(f"Own experience counts for {low}{spread}.")
         if parameters.decay is None:
             unit = "a weight" if request.expected is None else "a weight (scaled by the manual rate)"
-            sentences.append(f"It takes {unit} of {parameters.credibility_constant or 0:,.4g} to earn 50%.")
+            sentences.append(f"It takes {unit} of {figure(parameters.credibility_constant or 0, 4)} to earn 50%.")
         else:
             sentences.append(f"An entity keeps {parameters.decay:.0%} of its difference from one period to the next.")
     if parameters.large_loss_cap is not None:
         load, cap = parameters.large_loss_load, parameters.large_loss_cap
-        sentences.append(f"Every {subject} holds {load:,.4g} for what exceeds the cap of {cap:,.6g}.")
+        sentences.append(f"Every {subject} holds {figure(load or 0, 4)} for what exceeds the cap of {figure(cap)}.")
     return " ".join(sentences)
 
 

@@ -17,7 +17,7 @@ from app.kinds.buhlmann_straub.schema import (
 from app.kinds.kind import Context
 from app.kinds.rating import Portfolio, Volumes, diagnostics, error_of_mean, node_columns, read_portfolio
 from app.kinds.results import Result
-from app.problems import InputError, Notice
+from app.problems import InputError, Notice, figure
 from app.tabular.building import build_table
 from app.tabular.periods import read_periods
 
@@ -113,8 +113,8 @@ def _capping(request: BuhlmannStraubRequest, portfolio: Portfolio, entities: Gro
     elif cap is not None and cap <= values.min() < values.max():
         scale = "ratios per unit of weight" if portfolio.manual is None else "actual over expected"
         raise InputError(
-            f"A cap of {cap:g} leaves no experience: it applies to {scale}, which run from {values.min():g} to "
-            f"{values.max():g}. Give a higher one.",
+            f"A cap of {figure(cap)} leaves no experience: it applies to {scale}, which run from "
+            f"{figure(values.min())} to {figure(values.max())}. Give a higher one.",
             field="large_losses",
         )
     volumes: Vector = weights if portfolio.manual is None else portfolio.experience.weights * portfolio.manual
@@ -127,17 +127,15 @@ def _capping_notices(request: BuhlmannStraubRequest, capping: Capping) -> list[N
     if capping.cap is None:
         return [Notice("nothing_capped", "The data show no gain from any cap, so none is applied.")]
     if capping.rows == 0:
-        message = f"No ratio exceeds the cap of {capping.cap:g}. It applies per unit of weight, and not to amounts."
+        message = f"No ratio exceeds the cap of {figure(capping.cap)}. It applies per unit of weight, not to amounts."
         return [Notice("nothing_capped", message)]
     rows = "1 row was" if capping.rows == 1 else f"{capping.rows:,} rows were"
-    message = f"{rows} capped at {capping.cap:.6g}. The excess adds {capping.load:.6g} to every entity."
+    message = f"{rows} capped at {figure(capping.cap)}. The excess adds {figure(capping.load)} to every entity."
     return [Notice("losses_capped", message)]
 
 
-def _standard_errors(fitted: hierarchy.Estimate, capping: Capping) -> BuhlmannStraubErrors | None:
-    if fitted.maximum is None:
-        return None
-    errors, variance = fitted.maximum.standard_errors(), fitted.rating.collective_error
+def _standard_errors(fitted: hierarchy.Estimate, capping: Capping) -> BuhlmannStraubErrors:
+    errors, variance = fitted.standard_errors(), fitted.rating.collective_error
     return BuhlmannStraubErrors(
         collective_mean=error_of_mean(variance and variance + capping.load_error),
         within_variance=errors.within,

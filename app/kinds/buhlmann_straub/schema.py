@@ -94,7 +94,7 @@ class BuhlmannStraubParameters(Reply):
     next_period: str | None = Field(description="With `decay`: the period that the table's premiums are for.")
     large_loss_cap: float | None = Field(description="With `large_losses`: the cap. Null if none would help.")
     large_loss_load: float | None = Field(description="The excess per unit of weight, which is in every premium.")
-    standard_errors: BuhlmannStraubErrors | None = Field(description="Of the parameters, with `ml` and `reml`.")
+    standard_errors: BuhlmannStraubErrors = Field(description="Of the parameters.")
 
 
 class _Named(Reply):

@@ -8,7 +8,7 @@ from app.kinds.crossed.quotes import quoter
 from app.kinds.crossed.schema import CrossedCell, CrossedEffect, CrossedParameters, CrossedQuote, CrossedRequest
 from app.kinds.kind import Example, Kind
 from app.kinds.results import LikelihoodDiagnostics, Result
-from app.problems import quoted
+from app.problems import figure, quoted
 
 _ESTIMATORS = {
     "dannenburg": "Dannenburg's moment equations",
@@ -36,7 +36,7 @@ def finding(request: CrossedRequest, result: Result[CrossedParameters]) -> str:
     variances = {quoted(factor): variance for factor, variance in parameters.factor_variances.items()}
     if request.interaction:
         variances["their interaction"] = parameters.interaction_variance
-    opening = f"The collective premium is {parameters.collective_mean:,.6g}."
+    opening = f"The collective premium is {figure(parameters.collective_mean)}."
     if (total := sum(variances.values())) == 0:
         return f"{opening} The cells differ no more than chance explains, so all of them get it."
     shares = ", ".join(f"{source} {variance / total:.0%}" for source, variance in variances.items())

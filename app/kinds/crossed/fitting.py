@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from app.estimators.arrays import Vector
+from app.estimators.components.model import Components
 from app.estimators.crossed import fitting
 from app.estimators.crossed.grid import Grid, cross
 from app.estimators.groups import Groups
@@ -15,9 +16,10 @@ from app.kinds.kind import Context
 from app.kinds.rating import diagnostics, error_of_mean, read_rated_experience
 from app.kinds.results import Result
 from app.problems import Notice, TooLargeError, quoted
-from app.tabular.building import build_table
+from app.tabular.building import build_table, column_array
 from app.tabular.labels import Labels, path_column
 
+_ROUNDING = 1e-9
 _ALWAYS_LISTED = 1_000_000  # cells
 _MOST_FOR_EACH_SEEN = 4  # the cells that a larger grid lists for each one with data
 
@@ -52,6 +54,9 @@ def estimate(request: CrossedRequest, context: Context) -> Result[CrossedParamet
         "_columns": build_table(premiums=additive.column_premiums, covariance=additive.covariance),
         "_shares": build_table(rows=additive.cell_rows, columns=additive.cell_columns, shares=additive.cell_shares),
     }
+    premiums = column_array(tables["cells"], "premium")
+    if experience.values.min() >= 0 and (negative := int((premiums < -_ROUNDING * premiums.max()).sum())):
+        notices.append(_negative_premiums(negative))
     found = diagnostics(len(experience.values), fitted.maximum)
     return Result(_parameters(request.factors, fitted), found, notices, tables, {"row_factor": additive.row_factor})
 
@@ -68,16 +73,8 @@ def _parameters(factors: Sequence[str], fitted: fitting.Estimate) -> CrossedPara
     def by_factor(variances: Vector) -> dict[str, float]:
         return dict(zip(factors, variances[:2].tolist(), strict=True))
 
-    raw, standard_errors = fitted.variances if fitted.raw is None else fitted.raw, None
-    if fitted.maximum is not None:
-        errors = fitted.maximum.standard_errors()
-        standard_errors = CrossedErrors(
-            collective_mean=error_of_mean(fitted.rating.collective_error),
-            within_variance=errors.within,
-            factor_variances={**by_factor(errors.variances)},
-            interaction_variance=errors.variances[2],
-            error_correlations=errors.shape.tolist(),
-        )
+    raw = fitted.variances if fitted.raw is None else fitted.raw
+    errors = fitted.maximum.standard_errors() if fitted.maximum else Components(np.nan, np.full(3, np.nan))
     return CrossedParameters(
         collective_mean=fitted.rating.collective,
         within_variance=fitted.within,
@@ -86,8 +83,22 @@ def _parameters(factors: Sequence[str], fitted: fitting.Estimate) -> CrossedPara
         error_correlations=fitted.correlations.tolist(),
         raw_factor_variances=by_factor(raw) if raw[:2].min() < 0 else None,
         raw_interaction_variance=raw[2] if raw[2] < 0 else None,
-        standard_errors=standard_errors,
+        standard_errors=CrossedErrors(
+            collective_mean=error_of_mean(fitted.rating.collective_error),
+            within_variance=errors.within,
+            factor_variances={**by_factor(errors.variances)},
+            interaction_variance=errors.variances[2],
+            error_correlations=errors.shape.tolist(),
+        ),
     )
+
+
+def _negative_premiums(count: int) -> Notice:
+    message = (
+        f"No value is negative, but the premium of {count:,} of the cells is. Effects add in this model, and these "
+        "seem to multiply. Use the `glm` kind with both factors in `random`."
+    )
+    return Notice("negative_premiums", message)
 
 
 def _effects(

@@ -65,7 +65,7 @@ class CrossedParameters(Reply):
         description="The moment estimates as computed, if either was negative and is now 0."
     )
     raw_interaction_variance: float | None = Field(description="The moment estimate, if it was negative and is now 0.")
-    standard_errors: CrossedErrors | None = Field(description="Of the parameters, with `ml` and `reml`.")
+    standard_errors: CrossedErrors = Field(description="Of the parameters. With `dannenburg`, of μ alone.")
 
 
 class CrossedEffect(Reply):

@@ -13,7 +13,7 @@ from app.kinds.hierarchical.schema import (
 )
 from app.kinds.kind import Example, Kind
 from app.kinds.results import LikelihoodDiagnostics, Result
-from app.problems import quoted
+from app.problems import figure, quoted
 
 _QUICK_DEPTH = 5  # a likelihood's search grows as the cube of the depth
 _ESTIMATORS = {
@@ -30,7 +30,7 @@ def examples() -> list[Example]:
     rows: list[dict[str, Any]] = [
         {"cohort": "A", "state": 1},
         {"cohort": "A", "state": "new"},
-        {"cohort": "B", "state": None},
+        {"cohort": "B"},
     ]
     return [Example("Hachemeister's states in two cohorts", {**request, "data": example_columns("hachemeister")}, rows)]
 
@@ -45,7 +45,7 @@ def reference(request: HierarchicalRequest) -> str:
 def finding(request: HierarchicalRequest, result: Result[HierarchicalParameters]) -> str:
     variances = result.parameters.between_variances
     subject = "premium" if request.expected is None else "modifier"
-    opening = f"The collective {subject} is {result.parameters.collective_mean:,.6g}."
+    opening = f"The collective {subject} is {figure(result.parameters.collective_mean)}."
     if (total := sum(variances.values())) == 0:
         return f"{opening} The risks differ no more than chance explains, so all of them get it."
     shares = ", ".join(f"{quoted(level)} {variance / total:.0%}" for level, variance in variances.items())

@@ -1,7 +1,10 @@
 """Columns into the arrays of the tree estimator, and its estimate into a result."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, reduce
 
+import numpy as np
 import pyarrow as pa
 
 from app.estimators.arrays import Codes
@@ -19,13 +22,13 @@ from app.kinds.rating import Portfolio, Volumes, diagnostics, error_of_mean, nod
 from app.kinds.results import Result
 from app.problems import TooLargeError
 from app.tabular.building import build_table
-from app.tabular.labels import Labels, path_column
+from app.tabular.labels import path_column, run_starts
+from app.tabular.table import Table
 
 
 def estimate(request: HierarchicalRequest, context: Context) -> Result[HierarchicalParameters]:
     portfolio = read_portfolio(request, context)
-    columns = [portfolio.experience.table.labels(level, "levels") for level in request.levels]
-    tree = nest([Groups(column.codes, column.count) for column in columns])
+    names, tree = _read_tree(portfolio.experience.table, request.levels)
     if sum(map(len, tree.labels)) > context.limits.max_rows:
         raise TooLargeError("The number of nodes", context.limits.max_rows, "max_rows")
     context.progress(0.2)
@@ -35,9 +38,23 @@ def estimate(request: HierarchicalRequest, context: Context) -> Result[Hierarchi
         _parameters(request.levels, fitted),
         diagnostics(len(portfolio.values), fitted.maximum, fitted.iterations, fitted.converged),
         [*portfolio.experience.notices, *fitted.notices],
-        {"nodes": _nodes(request.levels, columns, tree, fitted.rating, portfolio)},
+        {"nodes": _nodes(request.levels, names, tree, fitted.rating, portfolio)},
         {"error": fitted.rating.collective_error},
     )
+
+
+def _read_tree(table: Table, levels: Sequence[str]) -> tuple[list[pa.Array], Tree]:
+    """Return each level's labels, and the tree. Where a risk's rows stand together, only the first is read."""
+    table = replace(table, load=cache(table.load))
+    starts = reduce(np.logical_or, (run_starts(table.column(level, "levels")) for level in levels))
+    in_runs = 2 * np.count_nonzero(starts) <= len(table)
+    read = table.subset(starts) if in_runs else table
+    columns = [read.labels(level, "levels") for level in levels]
+    tree = nest([Groups(column.codes, column.count) for column in columns])
+    if in_runs:
+        codes = np.repeat(tree.leaves.codes, np.diff(np.flatnonzero(starts), append=len(table)))
+        tree = replace(tree, leaves=Groups(codes, tree.leaves.count))
+    return [column.names for column in columns], tree
 
 
 def _known(request: HierarchicalRequest) -> hierarchy.Known:
@@ -58,10 +75,8 @@ def _parameters(levels: Sequence[str], fitted: hierarchy.Estimate) -> Hierarchic
     )
 
 
-def _standard_errors(levels: Sequence[str], fitted: hierarchy.Estimate) -> HierarchicalErrors | None:
-    if fitted.maximum is None:
-        return None
-    errors = fitted.maximum.standard_errors()
+def _standard_errors(levels: Sequence[str], fitted: hierarchy.Estimate) -> HierarchicalErrors:
+    errors = fitted.standard_errors()
     return HierarchicalErrors(
         collective_mean=error_of_mean(fitted.rating.collective_error),
         within_variance=errors.within,
@@ -70,7 +85,7 @@ def _standard_errors(levels: Sequence[str], fitted: hierarchy.Estimate) -> Hiera
 
 
 def _nodes(
-    names: Sequence[str], columns: Sequence[Labels], tree: Tree, rating: Rating, portfolio: Portfolio
+    levels: Sequence[str], names: Sequence[pa.Array], tree: Tree, rating: Rating, portfolio: Portfolio
 ) -> pa.Table:
     """Return the nodes level by level from the top, each level in the order of its paths."""
     volumes = [Volumes(portfolio.experience.weights, portfolio.manual).pooled(tree.leaves)]
@@ -79,13 +94,13 @@ def _nodes(
     path: list[Codes] = []
     tables = []
     for name, parents, labels, level, volume in zip(
-        names, tree.parents, tree.labels, rating.levels, volumes, strict=True
+        levels, tree.parents, tree.labels, rating.levels, volumes, strict=True
     ):
         path = [*(codes[parents.codes] for codes in path), labels]
         tables.append(
             build_table(
                 level=pa.repeat(name, len(labels)),
-                path=path_column([column.names for column in columns[: len(path)]], path),
+                path=path_column(names[: len(path)], path),
                 **node_columns(level, volume),
                 effective_weight=level.evidence.weights,
             )

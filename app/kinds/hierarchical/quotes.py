@@ -8,7 +8,7 @@ from app.kinds.hierarchical.schema import HierarchicalParameters, HierarchicalRe
 from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
 from app.kinds.rating import modelled, quote_columns, quote_matrix
 from app.kinds.results import Result
-from app.problems import quoted
+from app.problems import listed, quoted
 from app.tabular.building import column_array
 from app.tabular.table import fold
 
@@ -25,6 +25,8 @@ def quoter(request: HierarchicalRequest, result: Result[HierarchicalParameters])
     priors = premiums[[positions[path[:-1]] for path in paths]]
     seen = quote_matrix(premiums, errors, means, priors, credibility)
     between = [parameters.between_variances[level] for level in request.levels]
+    others = request.expected, request.period, request.value, request.total, request.weight
+    named = {fold(name) for name in (*request.levels, *others) if name}
 
     def nearest(path: Path) -> Path:
         while path not in positions:
@@ -32,7 +34,7 @@ def quoter(request: HierarchicalRequest, result: Result[HierarchicalParameters])
         return path
 
     def quote(rows: QuoteRows) -> QuoteColumns:
-        wanted = _read_paths(rows, request.levels)
+        wanted = _read_paths(rows, request.levels, named)
         matched = [nearest(path) for path in wanted]
         matrix = seen.take([positions[path] for path in matched], axis=0)
         known = [len(path) == len(match) for path, match in zip(wanted, matched, strict=True)]
@@ -47,17 +49,20 @@ def quoter(request: HierarchicalRequest, result: Result[HierarchicalParameters])
     return quote
 
 
-def _read_paths(rows: QuoteRows, levels: list[str]) -> list[Path]:
-    """Return each row's path. It ends at a level that the row gives as null, so that a parent can be quoted."""
+def _read_paths(rows: QuoteRows, levels: list[str], named: set[str]) -> list[Path]:
+    """Return each row's path. It ends at a level that is left out or null, so that a parent can be quoted."""
     columns = [rows.labels(levels[0]), *map(rows.optional_labels, levels[1:])]
     paths: list[tuple[Any, ...]] = list(zip(*columns, strict=True))
-    return [_shortened(path, rows, index, levels) if None in path else path for index, path in enumerate(paths)]
+    return [_shortened(path, rows, at, levels, named) if None in path else path for at, path in enumerate(paths)]
 
 
-def _shortened(path: tuple[Any, ...], rows: QuoteRows, index: int, levels: list[str]) -> Path:
-    depth, sent = path.index(None), {fold(name) for name in rows.rows[index]}
-    # A column that is left out may be misspelt, and must not pass for a request for the parent's premium.
-    if fold(levels[depth]) not in sent or any(path[depth:]):
-        cure = "Give every level. To quote a parent, send null for all the levels below it."
-        raise rows.error(index, levels[depth], f"has no value for {quoted(levels[depth])}. {cure}")
+def _shortened(path: tuple[Any, ...], rows: QuoteRows, index: int, levels: list[str], named: set[str]) -> Path:
+    depth, sent = path.index(None), {fold(name): name for name in rows.rows[index]}
+    level, lacks = levels[depth], f"has no value for {quoted(levels[depth])}"
+    if any(path[depth:]):
+        raise rows.error(index, level, f"{lacks}, but has one for a level below it. Give every level above that one.")
+    # A column that the fit does not know may be the level misspelt, and must not get the parent's premium unnoticed.
+    if fold(level) not in sent and (strangers := [name for folded, name in sent.items() if folded not in named]):
+        cure = f"Correct the name, or to quote the parent, send null for {quoted(level)}."
+        raise rows.error(index, level, f"{lacks}, and has {listed(strangers)}, which this fit does not use. {cure}")
     return path[:depth]

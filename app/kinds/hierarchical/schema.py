@@ -54,7 +54,7 @@ class HierarchicalParameters(Reply):
     raw_between_variances: dict[str, float] | None = Field(
         description="The moment estimates as computed, if any of them was negative and is now 0."
     )
-    standard_errors: HierarchicalErrors | None = Field(description="Of the parameters, with `ml` and `reml`.")
+    standard_errors: HierarchicalErrors = Field(description="Of the parameters.")
 
 
 class HierarchicalNode(RatedNode):
