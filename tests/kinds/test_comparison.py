@@ -145,6 +145,39 @@ def test_every_kind_that_quotes_can_be_a_candidate_with_columns_of_its_own():
     assert 'no column "nobody"' in failed["reason"]
 
 
+def test_a_candidate_with_unusable_fields_is_a_row_and_the_others_go_on():
+    broken = [{**LEVEL, "name": "method", "method": "magic"}, {"name": "no levels", "kind": "hierarchical"}]
+    for top, own in ((COLUMNS, {}), ({"period": "year"}, COLUMNS)):
+        found = ranking(compared := fit("comparison", book(), **top, candidates=[*broken, LEVEL | own]))
+        assert compared.result.parameters.best == "level"
+        assert [found[name]["status"] for name in ("method", "no levels")] == ["failed", "failed"]
+        assert "`method`" in found["method"]["reason"]
+        assert "`levels`" in found["no levels"]["reason"]
+
+
+def test_a_total_is_scored_per_unit_of_the_weight_that_the_candidates_name():
+    data = book()
+    data["amount"], request = data["y"] * data["w"], {"entity": "id", "period": "year", "total": "amount"}
+    expected = ranking(fit("comparison", data, **COLUMNS, candidates=[LEVEL]))
+    found = ranking(fit("comparison", data, **request, candidates=[{**LEVEL, "weight": "w"}]))
+    assert [row["error"] for row in found.values()] == pytest.approx([row["error"] for row in expected.values()])
+
+
+@pytest.mark.parametrize(("columns", "differs"), [({"value": "y"}, False), ({"weight": "year"}, True)])
+def test_other_units_are_told_by_the_numbers_and_not_by_the_names(columns, differs):
+    data = book()
+    data["amount"], request = data["y"] * data["w"], {"entity": "id", "period": "year", "total": "amount"}
+    compared = fit("comparison", data, **request, weight="w", candidates=[LEVEL | columns])
+    assert ("different_outcome" in codes(compared)) == differs
+
+
+def test_large_errors_are_written_in_digits():
+    data = book()
+    compared = fit("comparison", data | {"y": data["y"] * 1000}, **COLUMNS, candidates=[LEVEL])
+    error = ranking(compared)["level"]["error"]
+    assert f"is {error:,.0f}, against" in compared.kind.finding(compared.request, compared.result)
+
+
 def test_counts_get_poisson_models_and_a_deviance():
     random, data = np.random.default_rng(0), book(entities=200, years=2)
     data["n"] = random.poisson(random.gamma(2, 0.25, 200)[data["id"]] * data["w"])
@@ -194,7 +227,8 @@ def test_the_published_errors_of_workers_comp():
         ({"candidates": [LEVEL, LEVEL]}, "another candidate"),
         ({"candidates": [{**LEVEL, "name": "collective"}]}, "baseline"),
         ({"candidates": [{**LEVEL, "dataset": "other"}]}, "has `dataset`"),
-        ({"candidates": [{**LEVEL, "trems": []}]}, 'In candidate "level": `trems`'),
+        ({"candidates": [TREND, {**LEVEL, "trems": []}]}, 'In candidate "level": `trems`'),
+        ({"candidates": [{**LEVEL, "method": "magic"}]}, 'In candidate "level": `method`'),
         ({"candidates": [{**LEVEL, "kind": "simulation"}]}, "candidates.0.kind"),
     ],
 )

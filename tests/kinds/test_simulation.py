@@ -96,6 +96,15 @@ def test_correlated_errors_mislead_only_the_methods_that_ignore_them():
     assert ("reml", "error_correlations[0]") not in found
 
 
+def test_the_crossed_study_scores_the_correlation_and_warns_when_no_method_looks_for_it():
+    request = {"study": "crossed", "replicates": 4, "errors": {"structure": "ar", "correlation": 0.5}}
+    blind, aware = (fit("simulation", **request, methods=[method]).result for method in ("dannenburg", "ml-ar"))
+    assert ([notice.code for notice in blind.warnings], aware.warnings) == (["correlation_ignored"], [])
+    (row,) = (row for row in aware.tables["scores"].to_pylist() if row["parameter"] == "error_correlations[0]")
+    assert row["truth"] == 0.5
+    assert row["mse"] < 0.1**2  # The standard error of one estimate from 960 rows is about 0.04.
+
+
 def test_the_trend_study_has_hachemeisters_weights():
     found = scores(simulate(study="trend", replicates=200, methods=["hachemeister"]))
     assert_near(found["hachemeister", "within_variance"], 2 * 300**4 / 50)

@@ -48,6 +48,7 @@ class CrossedStudy(Study[tuple[Vector, Vector]]):
             "factor_variances[1]": design.factor_variances[1],
             "interaction_variance": design.interaction_variance,
             "within_variance": design.within_variance,
+            "error_correlations[0]": law.correlations[0] if law.correlations else 0.0,
         }
         self.credibilities = _credibilities(self._with_true_parameters(law, random))
 
@@ -72,8 +73,9 @@ class CrossedStudy(Study[tuple[Vector, Vector]]):
         )
         variances = found.variances if found.raw is None else found.raw
         gaps = [ours - true for ours, true in zip(_credibilities(found), self.credibilities, strict=True)]
+        correlation = found.correlations[0] if errors != "independent" else np.nan
         return Outcome(
-            np.array([found.rating.collective, *variances, found.within]),
+            np.array([found.rating.collective, *variances, found.within, correlation]),
             [(found.rating.cells.premiums - means)[:, None], *gaps],
             inadmissible=found.raw is not None,
             converged=found.converged,

@@ -1,7 +1,6 @@
 """Back-tests: which model would have predicted the latest periods best?"""
 
 import uuid
-from collections.abc import Callable
 from dataclasses import replace
 
 from app.estimators.backtest import choose
@@ -15,7 +14,7 @@ from app.kinds.comparison.trials import Trial, run_trial
 from app.kinds.kind import Context, Example, Fit, Kind
 from app.kinds.registry import get_kind
 from app.kinds.results import Companion, Result
-from app.problems import InputError, ProblemError, quoted
+from app.problems import InputError, ProblemError, figure, quoted
 from app.tabular.labels import label_of
 
 
@@ -24,16 +23,14 @@ def estimate(request: ComparisonRequest, context: Context) -> Result[ComparisonP
     candidates = request.candidates or suggest(history, str(request.entity), request.period)
     steps = len(candidates) * history.holdout + 1
 
-    def progress_from(done: int, length: int) -> Callable[[float], None]:
-        return lambda share: context.progress((done + share * length) / steps)
+    def stage(done: int, length: int) -> Context:
+        return replace(context, progress=lambda share: context.progress((done + share * length) / steps))
 
     trials = [
-        run_trial(
-            each.kind, request.request_for(each), history, context, progress_from(i * history.holdout, history.holdout)
-        )
+        run_trial(request, each, history, stage(i * history.holdout, history.holdout))
         for i, each in enumerate(candidates)
     ]
-    leader, best, fit = _settle(request, history, trials, replace(context, progress=progress_from(steps - 1, 1)))
+    leader, best, fit = _settle(request, history, trials, stage(steps - 1, 1))
     own, collective, new = history.naive
     trials += [Trial(schema.OWN_EXPERIENCE, premiums=own), Trial(schema.COLLECTIVE, premiums=collective)]
 
@@ -101,8 +98,8 @@ def finding(request: ComparisonRequest, result: Result[ComparisonParameters]) ->
     if parameters.best != parameters.leader:
         choice = f"{quoted(parameters.best)} is the simplest within noise of {quoted(parameters.leader)} on {periods}"
     return (
-        f"Of the candidates, {choice}. Its mean squared error is {errors[parameters.best]:,.6g}, against "
-        f"{own:,.6g} for own experience and {collective:,.6g} for the collective."
+        f"Of the candidates, {choice}. Its mean squared error is {figure(errors[parameters.best])}, against "
+        f"{figure(own)} for own experience and {figure(collective)} for the collective."
     )
 
 

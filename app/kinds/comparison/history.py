@@ -20,6 +20,8 @@ from app.tabular.names import fold
 from app.tabular.periods import read_periods
 from app.tabular.table import Table
 
+_ROUNDING = 0.01  # of the mean outcome: a column of ratios is often rounded
+
 
 @dataclass(frozen=True)
 class History:
@@ -67,7 +69,7 @@ class History:
 
 
 def read_history(request: ComparisonRequest, context: Context) -> History:
-    candidates = [for_long_table(request.request_for(candidate)) for candidate in request.candidates or []]
+    candidates = [for_long_table(each) for each in request.sound_requests()]
     if candidates and not (request.names_outcome and request.entity):
         # A misspelt column fails its own candidate, and must not take the baselines with it.
         present = {fold(name) for name in [*context.table(request).schema.names, *WIDE]}
@@ -85,10 +87,10 @@ def read_history(request: ComparisonRequest, context: Context) -> History:
         detail = f"{has}, so holding out {request.holdout:,} leaves none to fit. {cure}"
         raise InputError(detail, field="holdout", column=request.period)
     outcome = target["value"] or target["total"]
-    for name, other in ((each.name, _target(each)) for each in candidates):
-        if (other["value"], other["total"]) != (target["value"], target["total"]):
-            reads = f"Candidate {quoted(name)} reads its outcome differently, but all are scored on {quoted(outcome)}"
-            per = " per unit of weight" if target["total"] else ""
+    for each in candidates:
+        if _target(each) != target and _has_other_values(_target(each), experience):
+            reads = f"Candidate {quoted(each.name)} is fitted to other values, but all are scored on {quoted(outcome)}"
+            per = f" per unit of {quoted(target['weight'])}" if target["total"] and target["weight"] else ""
             experience.notices.append(Notice("different_outcome", f"{reads}{per}. Check that the units agree."))
     risks = groups_of(
         experience.table, [request.entity] if request.entity else _risk_columns(candidates, request.period)
@@ -105,14 +107,27 @@ def _target(request: TableRequest) -> dict[str, Any]:
     return {"value": value, "total": fields.get("total"), "weight": fields.get("weight")}
 
 
+def _has_other_values(target: dict[str, Any], experience: Experience) -> bool:
+    """Return whether these columns give other ratios than those scored. A ratio and its total are the same outcome."""
+    try:
+        values = experience.table.numbers(target["value"] or target["total"], missing_ok=True)
+        if target["total"] and target["weight"]:
+            values = values / experience.table.numbers(target["weight"], missing_ok=True)
+    except InputError:
+        return False  # The candidate fails, and its row says why.
+    return bool((np.abs(values - experience.values) > _ROUNDING * np.abs(experience.values).mean()).any())
+
+
 def _columns(request: TableRequest, period: str) -> set[str]:
     return {fold(name) for name in [*_target(request).values(), *_risk_columns([request], period)] if name}
 
 
 def _shared_weight(target: dict[str, Any], candidates: Sequence[TableRequest]) -> str | None:
-    """An unweighted first candidate must not make the errors of weighted ones unweighted."""
-    weights = (_target(candidate)["weight"] for candidate in candidates)
-    return None if target["total"] or target["value"] in WIDE else next(filter(None, weights), None)
+    """Return the weight that only the candidates name. It sets a total's unit, so there they must all have one."""
+    weights = [_target(candidate)["weight"] for candidate in candidates]
+    if target["value"] in WIDE or target["total"] in WIDE or (target["total"] and None in weights):
+        return None
+    return next(filter(None, weights), None)
 
 
 def _risk_columns(candidates: Sequence[TableRequest], period: str) -> list[str]:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from app.estimators.backtest import HeldOut, are_whole
 from app.kinds.comparison.history import History
 from app.kinds.comparison.trials import Trial
-from app.problems import Notice, listed, quoted
+from app.problems import Notice, figure, listed, quoted
 
 _TEXT, _NUMBER = pa.string(), pa.float64()
 _SCORES = ("error", "standard_error", "bias", "deviance", "quintile_statistic")
@@ -58,8 +58,9 @@ def remarks(held_out: HeldOut, trials: Sequence[Trial], leader: Trial, best: Tri
     if best is not leader and best.premiums is not None and leader.premiums is not None:
         lead, noise = errors[best.name] - errors[leader.name], held_out.standard_error(best.premiums, leader.premiums)
         message = (
-            f"{quoted(leader.name)} has the lowest error, but its lead of {lead:.3g} is within noise (a standard error "
-            f"of {noise:.3g}), so the simpler {quoted(best.name)} is preferred. Set `margin` to 0 for the lowest error."
+            f"{quoted(leader.name)} has the lowest error, but its lead of {figure(lead, 3)} is within noise (a "
+            f"standard error of {figure(noise, 3)}), so the simpler {quoted(best.name)} is preferred. "
+            "Set `margin` to 0 for the lowest error."
         )
         notices.append(Notice("simpler_model_preferred", message))
     if better := [t.name for t in trials if t.kind is None and errors[t.name] < errors[best.name] * (1 - 1e-9)]:

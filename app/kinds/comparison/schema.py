@@ -1,5 +1,7 @@
 """The request and the result of a comparison."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -59,7 +61,7 @@ class ComparisonRequest(TableRequest):
             self._as_experience()
         if self.candidates is None and (self.entity is None or not self.names_outcome):
             raise ValueError("Give `candidates`, or else `entity` and one of `value` and `total` to try every model.")
-        taken = {OWN_EXPERIENCE, COLLECTIVE}
+        taken, faults = {OWN_EXPERIENCE, COLLECTIVE}, []
         for candidate in self.candidates or []:
             name = quoted(candidate.name)
             if candidate.name in taken:
@@ -70,7 +72,12 @@ class ComparisonRequest(TableRequest):
             try:
                 self.request_for(candidate)
             except ProblemError as problem:
-                raise ValueError(f"In candidate {name}: {problem.detail}") from None
+                faults.append(f"In candidate {name}: {problem.detail}")
+                if set(candidate.model_extra or {}) - set(get_kind(candidate.kind).request.model_fields):
+                    raise ValueError(faults[-1]) from None
+        # Any other fault makes a failed row of the ranking, as long as there is something left to rank.
+        if self.candidates and len(faults) == len(self.candidates):
+            raise ValueError(faults[0])
         return self
 
     @property
@@ -83,6 +90,12 @@ class ComparisonRequest(TableRequest):
             return validated(ExperienceRequest, {**columns, "dataset": "earlier"})
         except ProblemError as problem:
             raise ValueError(problem.detail) from None
+
+    def sound_requests(self) -> Iterator[TableRequest]:
+        """Yield the requests of the candidates whose fields are valid."""
+        for candidate in self.candidates or []:
+            with suppress(ProblemError):
+                yield self.request_for(candidate)
 
     def request_for(self, candidate: Candidate) -> TableRequest:
         """Return a candidate's own request, with the columns that it leaves to this one. Its table is a stand-in."""

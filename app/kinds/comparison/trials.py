@@ -1,12 +1,12 @@
 """One candidate's premiums for the held-out periods, each from a fit that was given only earlier rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from app.estimators.arrays import Vector
 from app.kinds.comparison.history import History
+from app.kinds.comparison.schema import Candidate, ComparisonRequest
 from app.kinds.kind import Context, Fit
 from app.kinds.registry import get_kind
 from app.kinds.requests import TableRequest
@@ -29,18 +29,20 @@ class Trial:
         return replace(self, premiums=None, reason=reason)
 
 
-def run_trial(
-    kind: str, request: TableRequest, history: History, context: Context, progress: Callable[[float], None]
-) -> Trial:
-    trial, premiums, codes = Trial(str(request.name), kind, request), [], set()
+def run_trial(comparison: ComparisonRequest, candidate: Candidate, history: History, context: Context) -> Trial:
+    try:
+        request = comparison.request_for(candidate)
+    except ProblemError as problem:
+        return Trial(candidate.name, candidate.kind, reason=problem.detail)
+    trial, premiums, codes = Trial(candidate.name, candidate.kind, request), [], set()
     for step, rank in enumerate(history.tested):
         sealed = Context(
             lambda _, rank=rank: history.before(rank),  # type: ignore[misc]
-            progress=lambda share, step=step: progress((step + share) / history.holdout),  # type: ignore[misc]
+            progress=lambda share, step=step: context.progress((step + share) / history.holdout),  # type: ignore[misc]
             limits=context.limits,
         )
         try:
-            fit = get_kind(kind).run(for_long_table(request), sealed)
+            fit = get_kind(candidate.kind).run(for_long_table(request), sealed)
             rows = TableRows(history.during(rank), hidden=[history.outcome, *_responses(request)])
             premiums.append(rows.quotes(fit.quoter())["premium"])
         except ProblemError as problem:

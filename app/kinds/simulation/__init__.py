@@ -3,6 +3,7 @@
 import numpy as np
 
 from app.estimators.studies.runner import Job, Record
+from app.estimators.studies.study import split_method
 from app.kinds.kind import Context, Example, Kind
 from app.kinds.results import Result
 from app.kinds.simulation import schema
@@ -12,7 +13,7 @@ from app.kinds.simulation.schema import SimulationDiagnostics, SimulationParamet
 from app.kinds.simulation.sharing import run_replicates
 from app.kinds.simulation.stored import plan_from_fit
 from app.kinds.simulation.tables import build_tables
-from app.problems import InputError, Notice, quoted
+from app.problems import InputError, Notice, figure, listed, quoted
 
 _GEE_PAPER = "of Lo, Fung and Zhu (2007), section 5"
 _REFERENCES = {
@@ -34,7 +35,18 @@ def estimate(request: SimulationRequest, context: Context) -> Result[SimulationP
         raise InputError(f"No method could fit any replicate. {record.reasons[0, 0]}", code="no_estimate")
     parameters = SimulationParameters(truth=dict(plan.study.truth), baseline=plan.baseline, rows=plan.study.rows)
     diagnostics = SimulationDiagnostics(rows_used=plan.study.rows * request.replicates, replicates=request.replicates)
-    return Result(parameters, diagnostics, [*plan.notices, *_failures(plan, record)], build_tables(plan, record))
+    notices = [*plan.notices, *_ignored_correlation(request, plan), *_failures(plan, record)]
+    return Result(parameters, diagnostics, notices, build_tables(plan, record))
+
+
+def _ignored_correlation(request: SimulationRequest, plan: Plan) -> list[Notice]:
+    """`errors` sets the truth alone, which is easily taken to set what the estimators assume as well."""
+    assumed = {split_method(method)[1] for method in plan.methods}
+    if not (request.errors and request.errors.correlated) or assumed != {"independent"}:
+        return []
+    message = f"The errors were drawn as {request.errors.label}, but {listed(plan.methods)} took them as independent."
+    cure = f'In regression and crossed models, a method such as "ml-{request.errors.structure}" allows for them.'
+    return [Notice("correlation_ignored", f"{message} {cure}")]
 
 
 def _failures(plan: Plan, record: Record) -> list[Notice]:
@@ -74,9 +86,8 @@ def finding(request: SimulationRequest, result: Result[SimulationParameters]) ->
     if not rows:
         return f"{over}, no method's premiums had a finite error."
     best = min(rows, key=lambda row: row["mse"])
-    sentences = [
-        f"{over}, {quoted(best['method'])} gave the premiums with the least mean squared error, {best['mse']:,.6g}."
-    ]
+    least = f"the least mean squared error, {figure(best['mse'])}"
+    sentences = [f"{over}, {quoted(best['method'])} gave the premiums with {least}."]
     for row in result.tables["methods"].to_pylist():
         if row["inadmissible_share"]:
             sentences.append(f"{quoted(row['method'])} was inadmissible in {row['inadmissible_share']:.1%} of them.")
