@@ -184,6 +184,7 @@ def test_counts_get_poisson_models_and_a_deviance():
     found = ranking(fit("comparison", data, entity="id", period="year", total="n", weight="w"))
     assert set(found) == {"Poisson Bühlmann–Straub", "Poisson mixed model", "own experience", "collective"}
     assert found["Poisson mixed model"]["deviance"] < found["collective"]["deviance"]
+    assert found["Poisson Bühlmann–Straub"]["parameters"] == found["Poisson mixed model"]["parameters"] == 2
     assert found["own experience"]["deviance"] is None  # It gives no chance to a claim that happened.
 
 

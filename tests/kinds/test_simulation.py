@@ -186,6 +186,20 @@ def test_with_known_parameters_intervals_cover_exactly_95_percent(kind, fields):
     assert row["coverage_monte_carlo_error"] < 0.01
 
 
+def test_a_stored_regression_scores_its_lines_with_the_errors_that_theory_gives():
+    data = {name: column[::-1] for name, column in book().items()}
+    data["id"] = np.char.add("risk ", data["id"].astype(str))
+    fields = {"entity": "id", "terms": ["year"], "known": _LINE | {"between_covariance": _CALENDAR}, **COLUMNS}
+    found, posteriors = scores(from_fit("regression", fields, data, methods=["reml"], replicates=60)), []
+    for entity in set(data["id"]):
+        years, weights = (data[name][data["id"] == entity] for name in ("year", "w"))
+        design = np.column_stack([np.ones(len(years)), years - 2003])
+        posteriors.append(np.linalg.inv(np.diag([1 / 100, 1 / 4]) + design.T * weights @ design / 64))
+    for index, row in enumerate(([1, -2003], [0, 1])):
+        assert_near(found["reml", f"coefficients[{index}]"], row @ np.mean(posteriors, axis=0) @ row, "mse")
+    assert found["reml", "credibility_matrix[1,1]"]["mse"] == pytest.approx(0, abs=1e-12)
+
+
 def test_the_bootstrap_of_the_within_variance_is_chi_squared():
     result = from_fit("buhlmann-straub", {"entity": "id", **COLUMNS}, methods=["unbiased"], replicates=400)
     rows = {row["parameter"]: row for row in result.tables["intervals"].to_pylist()}

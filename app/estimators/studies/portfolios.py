@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,14 +21,13 @@ class Portfolios(ABC):
 
 @dataclass(frozen=True)
 class Effect:
-    """Normal effects that the rows of a group share. Row i gets `loadings[i]` times its group's standard draws."""
+    """A normal effect that the rows of a group share."""
 
     groups: Groups
-    loadings: Matrix  # (rows, m), or (1, 1) for the root of a plain variance
+    variance: float
 
     def draw(self, random: np.random.Generator) -> Vector:
-        shocks = random.standard_normal((self.groups.count, self.loadings.shape[1]))
-        return np.asarray((shocks[self.groups.codes] * self.loadings).sum(axis=1))
+        return random.normal(0, self.variance**0.5, self.groups.count)[self.groups.codes]
 
 
 @dataclass(frozen=True)
@@ -56,6 +55,25 @@ class LinearPortfolios(Portfolios):
         means = sum((effect.draw(random) for effect in self.effects), self.collective)
         values = means + self.spreads * self.noise.draw(random)
         return (np.exp(means), np.exp(values)) if self.logarithmic else (self.manual * means, self.manual * values)
+
+
+@dataclass(frozen=True)
+class LinePortfolios(Portfolios):
+    """A regression line for each entity, whose true coefficients can be had with the portfolio."""
+
+    around: LinearPortfolios  # the collective's line and the errors
+    entities: Groups
+    design: Matrix  # (rows, m)
+    collective: Vector  # β, (m,)
+    root: Matrix  # (m, m), with root·rootᵀ = F
+
+    def draw(self, random: np.random.Generator) -> tuple[Vector, Vector]:
+        return self.draw_lines(random)[:2]
+
+    def draw_lines(self, random: np.random.Generator) -> tuple[Vector, Vector, Matrix]:
+        gaps = random.standard_normal((self.entities.count, len(self.root))) @ self.root.T
+        means = self.around.collective + (self.design * gaps[self.entities.codes]).sum(axis=1)
+        return *replace(self.around, collective=means).draw(random), self.collective + gaps
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from app.estimators.arrays import Matrix, Stack, Vector
 from app.estimators.glm.partial.matrix import symmetric_root
 from app.estimators.regression import fitting, model
 from app.estimators.studies.noise import ErrorLaw, assumed_errors, balanced
-from app.estimators.studies.study import Outcome, Study, split_method
+from app.estimators.studies.study import Outcome, Study, line_parameters, split_method
 
 UNREPAIRED = "hachemeister-unrepaired"  # blends with the estimate of F as computed, as the papers do
 MOMENT_METHODS = (*model.MOMENT_METHODS, UNREPAIRED)
@@ -73,8 +73,7 @@ class RegressionStudy(Study[Sample]):
             "within_variance": design.within_variance,
             "error_correlations[0]": law.correlations[0] if law.correlations else 0.0,
         }
-        pairs = [f"credibility_matrix[{i},{j}]" for i in range(size) for j in range(size)]
-        self.unit_parameters = [*(f"coefficients[{i}]" for i in range(size)), *pairs, "premium"]
+        self.unit_parameters = line_parameters(size)
         self.whitener = None
         if errors := self.noise.correlated:
             by_lag = errors.structure.correlations(self.noise.parameters, times := np.arange(design.periods))

@@ -38,6 +38,12 @@ class Study(ABC, Generic[SampleT]):
     def estimate(self, method: str, sample: SampleT) -> Outcome: ...
 
 
+def line_parameters(size: int) -> list[str]:
+    """Return the names of what is scored for each entity, where a line has `size` coefficients."""
+    pairs = [f"credibility_matrix[{i},{j}]" for i in range(size) for j in range(size)]
+    return [*(f"coefficients[{i}]" for i in range(size)), *pairs, "premium"]
+
+
 def split_method(method: str) -> tuple[str, str]:
     """Return the estimator and the errors that it assumes: `ml-ma` is ML with moving-average errors."""
     estimator, _, errors = method.rpartition("-")

@@ -63,6 +63,7 @@ def _size(fit: Fit) -> int:
     """Count the structural parameters that a fit estimated. A model with fewer is the simpler."""
     asked = fit.request.settings()
     # A decay or a cap makes a model less plain even where the request gives it.
-    return (
-        len(estimated_parameters(fit)) + (asked.get("large_losses") is not None) + isinstance(asked.get("decay"), float)
-    )
+    options = (asked.get("large_losses") is not None) + isinstance(asked.get("decay"), float)
+    # The within variance of Poisson counts is their mean, and no parameter of its own.
+    implied = {"within_variance"} if asked.get("method") == "poisson" else set()
+    return len(estimated_parameters(fit).keys() - implied) + options

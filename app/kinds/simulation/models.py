@@ -18,6 +18,7 @@ from app.estimators.studies.portfolios import (
     Effect,
     GlmPortfolios,
     LinearPortfolios,
+    LinePortfolios,
     Portfolios,
 )
 from app.kinds.correlation import Errors, read_errors
@@ -92,7 +93,7 @@ def _buhlmann_straub(setting: Setting) -> Model:
     portfolio = read_portfolio(request, setting.context)
     experience, between = portfolio.experience, parameters["between_variance"]
     entities = groups_of(experience.table, [request.entity])
-    effect: Effect | Drift = _effect(entities, between)
+    effect: Effect | Drift = Effect(entities, between)
     if (parameters["decay"] or 1.0) < _STILL:
         periods = read_periods(experience.table, request.period, "period")
         cells, owners, ranks = entities.split_by(Groups(periods.labels.codes, periods.labels.count))
@@ -122,7 +123,7 @@ _COUNTS = Notice(
 def _hierarchical(setting: Setting) -> Model:
     portfolio, levels = read_portfolio(setting.request, setting.context), setting.request.levels
     effects = [
-        _effect(
+        Effect(
             groups_of(portfolio.experience.table, levels[: depth + 1]), setting.parameters["between_variances"][name]
         )
         for depth, name in enumerate(levels)
@@ -133,8 +134,8 @@ def _hierarchical(setting: Setting) -> Model:
 def _crossed(setting: Setting) -> Model:
     experience, factors = read_experience(setting.request, setting.context), setting.request.factors
     cells, variances = groups_of(experience.table, factors), setting.parameters["factor_variances"]
-    effects = [_effect(groups_of(experience.table, [name]), variances[name]) for name in factors]
-    effects.append(_effect(cells, setting.parameters["interaction_variance"]))
+    effects = [Effect(groups_of(experience.table, [name]), variances[name]) for name in factors]
+    effects.append(Effect(cells, setting.parameters["interaction_variance"]))
     return setting.linear(experience, experience.weights, cells, effects)
 
 
@@ -148,17 +149,19 @@ def _regression(setting: Setting) -> Model:
     )
     collective = design @ [*parameters["collective_coefficients"], *parameters["fixed_coefficients"].values()]
     # In calendar years F is all but singular, so its root is taken in standardised terms.
-    standardised, triangle = np.linalg.qr(design[:, :size])
-    loadings = standardised @ symmetric_root(triangle @ np.array(parameters["between_covariance"]) @ triangle.T)
+    own_design, triangle = design[:, :size], np.linalg.qr(design[:, :size]).R
+    standardised = symmetric_root(triangle @ np.array(parameters["between_covariance"]) @ triangle.T)
+    root = np.linalg.solve(triangle, standardised)
     if request.intercept == "own":  # Each entity keeps the level that it was seen to have, and only slopes are drawn.
 
         def levels(column: Vector) -> Vector:
             return entities.weighted_means(column, weights)[1][entities.codes]
 
         collective += levels((np.log(experience.values) if logarithmic else experience.values) - collective)
-        loadings -= np.column_stack([levels(column) for column in loadings.T])
+        own_design = own_design - np.column_stack([levels(column) for column in own_design.T])
     noise, spreads = setting.noise(table, entities), np.sqrt(parameters["within_variance"] / weights)
-    portfolios = LinearPortfolios(collective, [Effect(entities, loadings)], noise, spreads, logarithmic=logarithmic)
+    around = LinearPortfolios(collective, [], noise, spreads, logarithmic=logarithmic)
+    portfolios = LinePortfolios(around, entities, own_design, np.array(parameters["collective_coefficients"]), root)
     return Model(table, portfolios, setting.latest(experience, entities))
 
 
@@ -182,7 +185,7 @@ def _glm(setting: Setting) -> Model:
     portfolios = GlmPortfolios(
         observed.model.link,
         layout.design(layout.read_table(table)).times(np.array(state["coefficients"]) - np.array(state["bias"] or 0.0)),
-        [_effect(groups_of(table, factor["columns"]), variances[factor["name"]]) for factor in state["random"]],
+        [Effect(groups_of(table, factor["columns"]), variances[factor["name"]]) for factor in state["random"]],
         request.family,
         volumes,
         request.power,
@@ -195,10 +198,6 @@ def _glm(setting: Setting) -> Model:
     ]
     classes = np.unique(groups_of(table, columns).codes, return_index=True)[1]
     return Model(table, portfolios, classes[:: -(-len(classes) // _MOST_CLASSES)])
-
-
-def _effect(groups: Groups, variance: float) -> Effect:
-    return Effect(groups, np.array([[variance**0.5]]))
 
 
 MODELS: dict[str, Callable[[Setting], Model]] = {

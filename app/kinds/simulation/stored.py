@@ -1,16 +1,20 @@
 """A study on a stored fit's own rows and parameters. Each replicate is fitted and quoted like a user's table."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, get_args
+from dataclasses import replace
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pyarrow as pa
 
-from app.estimators.arrays import Vector
-from app.estimators.studies.study import Outcome, Study, split_method
+from app.estimators.arrays import Matrix, Vector
+from app.estimators.studies.portfolios import LinePortfolios
+from app.estimators.studies.study import Outcome, Study, line_parameters, split_method
 from app.kinds.kind import Context, Fit
 from app.kinds.registry import get_kind
+from app.kinds.regression.schema import RegressionKnown
 from app.kinds.requests import TableRequest
 from app.kinds.simulation.models import MODELS, Model, Setting
 from app.kinds.simulation.plan import Plan, error_law, require_methods, require_overrides, require_room, with_errors
@@ -27,6 +31,7 @@ from app.kinds.table_rows import TableRows, for_long_table
 from app.kinds.validation import validated
 from app.limits import Limits
 from app.problems import InputError, Notice, ProblemError, listed
+from app.tabular.building import column_array
 from app.tabular.names import fold
 from app.tabular.table import Table
 
@@ -35,35 +40,53 @@ _SIMULATED = "\x00simulated"  # the column of drawn values; no file has such a n
 _FEW_RISKS = 30
 
 
-class FitStudy(Study[tuple[Vector, pa.Table]]):
-    """A sample is the true means of the quoted rows, and the table with drawn values."""
+class Sample(NamedTuple):
+    means: Vector  # the true ones, of the quoted rows
+    table: pa.Table  # with the drawn values
+    lines: Matrix | None = None  # each entity's true coefficients, and then its true Z by rows
 
-    unit_parameters = ("premium",)
+
+class FitStudy(Study[Sample]):
+    """With `credibility`, each entity's Z by rows at the true parameters, a regression's lines are scored too."""
+
     extras = ("coverage",)
 
     def __init__(
-        self, kind: str, requests: Mapping[str, TableRequest], model: Model, truth: Mapping[str, float], limits: Limits
+        self,
+        kind: str,
+        requests: Mapping[str, TableRequest],
+        model: Model,
+        truth: Mapping[str, float],
+        limits: Limits,
+        credibility: Matrix | None,
     ) -> None:
         self.kind, self.requests, self.truth, self.limits = kind, requests, truth, limits
         self.portfolios, self.quoted, table = model.portfolios, model.quoted, model.table
         named = {fold(text) for text in _texts(next(iter(requests.values())).settings())}
         self.columns = pa.table({name: table.column(name) for name in table.schema.names if fold(name) in named})
-        self.rows = len(table)
+        self.rows, self.credibility = len(table), credibility
+        self.unit_parameters = line_parameters(0 if credibility is None else math.isqrt(credibility.shape[1]))
 
-    def draw(self, random: np.random.Generator) -> tuple[Vector, pa.Table]:
-        means, values = self.portfolios.draw(random)
-        return means[self.quoted], self.columns.append_column(_SIMULATED, pa.array(values))
+    def draw(self, random: np.random.Generator) -> Sample:
+        lines = None
+        if self.credibility is not None and isinstance(self.portfolios, LinePortfolios):
+            means, values, coefficients = self.portfolios.draw_lines(random)
+            lines = np.hstack([coefficients, self.credibility])
+        else:
+            means, values = self.portfolios.draw(random)
+        return Sample(means[self.quoted], self.columns.append_column(_SIMULATED, pa.array(values)), lines)
 
-    def estimate(self, method: str, sample: tuple[Vector, pa.Table]) -> Outcome:
-        means, table = sample
+    def estimate(self, method: str, sample: Sample) -> Outcome:
+        means, table, lines = sample
         fit = get_kind(self.kind).run(self.requests[method], Context(lambda _: Table.of(table), limits=self.limits))
         quotes = TableRows(Table.of(table.take(self.quoted))).quotes(fit.quoter(), ("premium", "lower", "upper"))
         found = flattened(all_parameters(fit))
         held = ~((quotes["lower"] > means) | (means > quotes["upper"]))  # A null end is an open one.
         defined = ~(np.isnan(quotes["lower"]) & np.isnan(quotes["upper"]))
+        gaps = [] if lines is None else [_of_entities(fit, "coefficients", "credibility_matrix") - lines]
         return Outcome(
             np.array([found.get(name, np.nan) for name in self.truth]),
-            [(quotes["premium"] - means)[:, None]],
+            [*gaps, (quotes["premium"] - means)[:, None]],
             inadmissible=any(notice.code in _INADMISSIBLE for notice in fit.result.warnings),
             converged=fit.result.diagnostics.converged,
             extras=[float(held[defined].mean()) if defined.any() else np.nan],
@@ -92,7 +115,8 @@ def plan_from_fit(request: SimulationRequest, context: Context) -> Plan:
     bootstraps = own in methods and not request.overrides.given() and request.errors is None
     few = len(model.quoted) < _FEW_RISKS and fit.kind.name != "glm"
     notices = [*model.notices, *([_FEW] if bootstraps and few else [])]
-    study = FitStudy(fit.kind.name, {method: offered[method] for method in methods}, model, truth, context.limits)
+    requests, credibility = {name: offered[name] for name in methods}, _credibility(fit, parameters, errors, context)
+    study = FitStudy(fit.kind.name, requests, model, truth, context.limits, credibility)
     return Plan(study, methods, own if own in methods else methods[0], bootstraps and bool(truth), notices)
 
 
@@ -101,6 +125,25 @@ _FEW = Notice(
     "With so few risks, the bootstrap interval of a between variance lies too low: the true variance may well be above "
     "it. The coverage also takes the fitted variances as true.",
 )
+
+
+def _credibility(fit: Fit, parameters: Mapping[str, Any], errors: TrueErrors, context: Context) -> Matrix | None:
+    """Return each entity's Z at the true parameters, for a regression that blends all its coefficients."""
+    asked = fit.request.settings()
+    if asked.get("intercept") != "credible":
+        return None
+    known = {name: parameters[name] for name in RegressionKnown.model_fields if parameters[name]}
+    true = {"method": "ml", "covariance": "unstructured", "errors": errors.model_dump(exclude={"correlation"})}
+    source = fit.request.sources()[""]
+    request = validated(
+        fit.kind.request, asked | true | {"known": known, "data": source.data, "dataset": source.dataset}
+    )
+    return _of_entities(fit.kind.run(request, replace(context, progress=lambda share: None)), "credibility_matrix")
+
+
+def _of_entities(fit: Fit, *columns: str) -> Matrix:
+    entities = fit.result.tables["entities"]
+    return np.hstack([column_array(entities, name).reshape(len(entities), -1) for name in columns])
 
 
 def _fitted_errors(fit: Fit) -> TrueErrors:
