@@ -53,6 +53,8 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         openapi_tags=openapi.TAGS,
         swagger_ui_parameters=openapi.SWAGGER_UI,
         redoc_url=None,
+        # FastAPI would export the messages of errors, which quote data, wherever OpenTelemetry is set up.
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
         redirect_slashes=False,  # Behind a proxy, the redirect would lead from https to http.
         separate_input_output_schemas=False,
         lifespan=_lifespan,
@@ -77,6 +79,7 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     if service.worker:
         service.worker.start()
     gc.freeze()  # Otherwise a full collection walks every module and schema, and stalls a quote for 100 ms.
+    gc.enable()
     try:
         yield
     finally:

@@ -61,8 +61,8 @@ class Upload:
 
 @contextlib.asynccontextmanager
 async def spooled_body(request: Request, limits: Limits) -> AsyncIterator[IO[bytes]]:
-    """Hold the body on disk, so that one that proves too large has cost no memory."""
-    with tempfile.SpooledTemporaryFile(16 * MIB) as spool:
+    """Hold a large body on disk, so that one that proves too large has cost little memory."""
+    with tempfile.SpooledTemporaryFile(64 * MIB) as spool:
         await _receive(request, spool.write, limits.max_body_bytes, "max_body_bytes")
         spool.seek(0)
         yield spool

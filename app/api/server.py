@@ -1,6 +1,7 @@
 """Running the API under Uvicorn."""
 
 import contextlib
+import gc
 import os
 import signal
 import socket
@@ -33,6 +34,8 @@ def serve(settings: Settings, host: str, port: int, workers: int) -> None:
     _require_free(host, port)
     print(f"Credence is starting. Its docs are at {address}/docs", flush=True)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # Uvicorn raises the signal again after a clean stop.
+    if workers > 1:
+        gc.enable()  # The application starts in other processes.
     with _shared_metrics(workers):
         uvicorn.run(
             "app.api.application:create_app",

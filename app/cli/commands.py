@@ -1,6 +1,7 @@
 """The subcommands and their options."""
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -62,6 +63,7 @@ def serve(
     if access:
         os.environ["CREDENCE_ACCESS"] = access
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin, and would take time from quotes.
+    gc.disable()  # Until the application has started: collections would take a tenth of the time of its imports.
     from app.jobs.processes import warm_up
     from app.settings import read_settings
 

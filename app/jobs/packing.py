@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from typing import Any
 
@@ -37,15 +38,17 @@ def _to_parquet(table: pa.Table) -> bytes:
 
 def pack_dataset(reading: Reading, sent: bytes, name: str | None = None, *, inline: bool = False) -> NewDataset:
     table = reading.table
+    with ThreadPoolExecutor(1) as thread:  # Both release the GIL.
+        digest, parquet = thread.submit(hashlib.sha256, sent), _to_parquet(table)
     return NewDataset(
         name=name,
-        sha256=hashlib.sha256(sent).hexdigest(),
+        sha256=digest.result().hexdigest(),
         inline=inline,
         rows=table.num_rows,
         columns=[{"name": field.name, "type": _TYPE_NAMES.get(str(field.type), "text")} for field in table.schema],
         preview=table.slice(0, _PREVIEW_ROWS).to_pylist(),
         warnings=[asdict(notice) for notice in reading.notices],
-        parquet=_to_parquet(table),
+        parquet=parquet,
     )
 
 

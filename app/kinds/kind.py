@@ -126,7 +126,7 @@ class Fit:
 
     def quote(self, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
         """Return the quotes just as the API gives them, with None for an undefined number."""
-        quotes: list[dict[str, Any]] = orjson.loads(quote_json(self.quoter(), rows))
+        quotes: list[dict[str, Any]] = orjson.loads(quote_json(self.quoter(), rows))["quotes"]
         return quotes
 
     def summary(self, rows: int | None = SHOWN_ROWS) -> dict[str, Any]:

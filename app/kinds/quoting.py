@@ -8,6 +8,7 @@ import numpy as np
 import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from app.estimators.arrays import Vector
 from app.problems import InputError, listed, quoted
@@ -15,7 +16,7 @@ from app.tabular.labels import label_of
 from app.tabular.table import fold
 
 _LABEL_TYPES = (str, int)
-_LARGE_BATCH = 300
+LARGE_BATCH = 300  # From here on, arrays are quicker than lists.
 
 
 class QuoteRows:
@@ -40,7 +41,7 @@ class QuoteRows:
 
     def labels(self, column: str) -> list[str]:
         values = self.values(column)
-        if len(values) >= _LARGE_BATCH and _are_spelt_plainly(values):
+        if len(values) >= LARGE_BATCH and _are_spelt_plainly(values):
             return values
         return [
             label_of(value) if type(value) in _LABEL_TYPES and value != "" else self._label(value, index, column)
@@ -82,6 +83,31 @@ class QuoteRows:
         return self.error(index, column, f"has no value for {quoted(column)}, which this fit needs. It has {given}.")
 
 
+class Positions:
+    """Finds labels among `names`. One that is not there gets the position after the last."""
+
+    def __init__(self, names: pa.ChunkedArray) -> None:
+        self._names, labels = names.combine_chunks(), names.to_pylist()
+        self._position_of = dict(zip(labels, range(len(labels)), strict=True)).get
+        self._guesses = np.zeros(1 << (8 * len(labels)).bit_length(), np.int32)
+        self._guesses[self._slots(labels)] = np.arange(len(labels))
+
+    def of(self, labels: list[str]) -> list[int]:
+        position_of, unseen = self._position_of, len(self._names)
+        if len(labels) < LARGE_BATCH:
+            return [position_of(label, unseen) for label in labels]
+        # A large dictionary waits on memory three times a label. An array waits for many labels at once.
+        guesses = self._guesses[self._slots(labels)]
+        wrong = pc.not_equal(self._names.take(guesses), pa.array(labels, self._names.type))
+        found: list[int] = guesses.tolist()
+        for index in pc.indices_nonzero(wrong).to_numpy().tolist():
+            found[index] = position_of(labels[index], unseen)
+        return found
+
+    def _slots(self, labels: list[str]) -> NDArray[np.int64]:
+        return np.fromiter(map(hash, labels), np.int64, len(labels)) & (len(self._guesses) - 1)
+
+
 def _are_spelt_plainly(values: list[Any]) -> bool:
     """Return whether all are texts that `label_of` would leave as they are."""
     try:
@@ -103,24 +129,26 @@ def quote_records(quoter: Quoter, rows: Sequence[Mapping[str, Any]]) -> list[dic
     return [dict(zip(columns, values, strict=False)) for values in zip(*lists, strict=True)]
 
 
-def quote_json(quoter: Quoter, rows: Sequence[Mapping[str, Any]]) -> bytes:
-    """Return `quote_records` as JSON. A large batch is written column by column, with no dictionary for each row."""
-    if len(rows) < _LARGE_BATCH:
-        return orjson.dumps(quote_records(quoter, rows), option=orjson.OPT_SERIALIZE_NUMPY)
+def quote_json(quoter: Quoter, rows: Sequence[Mapping[str, Any]], **about: Any) -> bytes:
+    """Return `{**about, "quotes": [...]}`. A large batch is written by columns, with no dictionary for each row."""
+    if len(rows) < LARGE_BATCH:
+        return orjson.dumps({**about, "quotes": quote_records(quoter, rows)}, option=orjson.OPT_SERIALIZE_NUMPY)
     pieces: list[Any] = []
     for name, values in _priced(quoter, rows).items():
         pieces += [(b"," if pieces else b"{") + orjson.dumps(name) + b":", _json_items(values)]
     records = pc.binary_join_element_wise(*pieces, b"},", b"")
-    return b"".join((b"[", records.buffers()[2][: pc.sum(pc.binary_length(records)).as_py() - 1], b"]"))
+    text = records.buffers()[2][: pc.sum(pc.binary_length(records)).as_py() - 1]
+    return b"".join((orjson.dumps({**about, "quotes": []}).removesuffix(b"]}"), text, b"]}"))
 
 
 def _priced(quoter: Quoter, rows: Sequence[Mapping[str, Any]]) -> QuoteColumns:
     with np.errstate(all="ignore"):
         columns = quoter(QuoteRows(rows))
-    if not all(map(math.isfinite, columns["premium"])):
-        index = next(i for i, premium in enumerate(columns["premium"]) if not math.isfinite(premium))
-        detail = f"Row {index + 1} has no finite premium: its values lie too far outside the data that was fitted."
-        raise InputError(detail, code="invalid_quote", field="rows", row=index + 1)
+    premiums = columns["premium"]
+    if not (all(map(math.isfinite, premiums)) if len(rows) < LARGE_BATCH else np.isfinite(premiums).all()):
+        row = int(np.argmin(np.isfinite(premiums))) + 1
+        detail = f"Row {row} has no finite premium: its values lie too far outside the data that was fitted."
+        raise InputError(detail, code="invalid_quote", field="rows", row=row)
     return columns
 
 

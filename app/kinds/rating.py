@@ -14,7 +14,7 @@ from app.estimators.components.maximum import Maximum
 from app.estimators.groups import Groups
 from app.kinds.experience import INTERVAL_QUANTILE, Experience, ExperienceQuote, ExperienceRequest, read_experience
 from app.kinds.kind import Context
-from app.kinds.quoting import QuoteRows
+from app.kinds.quoting import LARGE_BATCH, QuoteRows
 from app.kinds.requests import Column, Strict
 from app.kinds.results import LikelihoodDiagnostics, Reply
 from app.problems import InputError
@@ -154,17 +154,17 @@ def quote_matrix(premiums: Vector, errors: Vector, own: Vector, collective: Vect
     return np.column_stack([premiums, root, premiums - margin, premiums + margin, own, collective, credibility])
 
 
-def quote_columns(matrix: Vector, rows: QuoteRows, expected: str | None) -> dict[str, list[Any]]:
+def quote_columns(matrix: Vector, rows: QuoteRows, expected: str | None) -> dict[str, Any]:
     """Name the columns of a fresh `quote_matrix` of these rows, after applying the rows' manual rates to it."""
     if expected is None:
-        return dict(zip(_QUOTED, matrix.T.tolist(), strict=True))
+        return dict(zip(_QUOTED, matrix.T.tolist() if len(matrix) < LARGE_BATCH else matrix.T, strict=True))
     manual = rows.numbers(expected)
     if manual.min() <= 0:
         index = int(np.argmax(manual <= 0))
         raise rows.error(index, expected, f"has a manual rate of {manual[index]:g}. Manual rates must be above 0.")
     modifiers = matrix[:, 0].tolist()
     matrix[:, :-1] *= manual[:, None]
-    return dict(zip(_QUOTED, matrix.T.tolist(), strict=True), modifier=modifiers)
+    return quote_columns(matrix, rows, None) | {"modifier": modifiers}
 
 
 def modelled(table: pa.Table) -> tuple[Vector, Vector, Vector]:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from app.examples import example_path
 from app.kinds.local import fit
 from app.kinds.registry import get_kind
 from app.problems import ProblemError
@@ -242,3 +243,15 @@ def test_a_bad_cell_is_named(model, column, value, field, said):
 )
 def test_a_refusal_gives_its_cause(model, columns, fields, said):
     assert said in refusal(model, columns, fields).detail
+
+
+def test_a_known_decay_is_a_given_one():
+    columns = {"entity": "state", "period": "quarter", "value": "severity", "weight": "claims"}
+    data = example_path("hachemeister")
+    known, given = (
+        fit("buhlmann-straub", data, **columns, **how) for how in ({"known": {"decay": 0.8}}, {"decay": 0.8})
+    )
+    assert known.result.parameters == given.result.parameters
+    assert known.result.parameters.decay == 0.8
+    with pytest.raises(ProblemError, match="differ"):
+        fit("buhlmann-straub", data, **columns, decay=0.5, known={"decay": 0.8})

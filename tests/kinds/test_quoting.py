@@ -1,9 +1,12 @@
 import json
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
-from app.kinds.quoting import QuoteRows, quote_json
+from app.kinds.local import fit
+from app.kinds.quoting import Positions, QuoteRows, quote_json
+from app.kinds.registry import all_kinds
 from app.problems import InputError
 
 
@@ -28,7 +31,7 @@ def test_small_and_large_batches_are_the_same_json(repeats):
             "parts": {"x": 1, "y": None},
         },
     ]
-    assert json.loads(quote_json(lambda rows: columns, [{}] * 2 * repeats)) == expected * repeats
+    assert json.loads(quote_json(lambda rows: columns, [{}] * 2 * repeats)) == {"quotes": expected * repeats}
 
 
 @pytest.mark.parametrize(
@@ -41,3 +44,19 @@ def test_one_odd_label_in_a_large_batch_is_still_respelt(sent, label):
 def test_an_empty_label_in_a_large_batch_is_named():
     with pytest.raises(InputError, match="Row 1000 has no value"):
         QuoteRows([{"risk": "b"}] * 999 + [{"risk": ""}]).labels("risk")
+
+
+def test_labels_that_share_a_slot_or_are_new_are_still_found():
+    positions = Positions(pa.chunked_array([[f"é{number}" for number in range(5000)]]))
+    assert positions.of([f"é{number}" for number in range(6000)]) == [*range(5000), *[5000] * 1000]
+
+
+@pytest.mark.parametrize("kind", [kind for kind in all_kinds() if kind.quoter], ids=lambda kind: kind.name)
+def test_a_large_batch_gives_each_row_its_single_quote(kind):
+    for example in kind.examples():
+        fitted, rows = fit(kind.name, **example.request), example.quote_rows
+        for together, alone in zip(fitted.quote(rows * 300)[-len(rows) :], rows, strict=True):
+            (expected,) = fitted.quote([alone])
+            assert together == {
+                name: v if isinstance(v, dict | list) else pytest.approx(v) for name, v in expected.items()
+            }

@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Mapping
 from typing import Any
 
-import orjson
 from fastapi import Request, Response
 from pydantic import Field
 
@@ -108,9 +107,8 @@ async def _read(request: Request, caller: Caller) -> Record:
 
 async def _reply(caller: Caller, rows: list[Record], source: Record) -> Response:
     quoter = await caller.service.quoter(caller.workspace, source["fit"])
-
-    def price() -> bytes:
-        return orjson.dumps({**source, "quotes": orjson.Fragment(quote_json(quoter, rows))})
-
-    content = price() if len(rows) <= _ROWS_ON_THE_LOOP else await asyncio.to_thread(price)
+    if len(rows) <= _ROWS_ON_THE_LOOP:
+        content = quote_json(quoter, rows, **source)
+    else:
+        content = await asyncio.to_thread(quote_json, quoter, rows, **source)
     return Response(content, media_type="application/json")

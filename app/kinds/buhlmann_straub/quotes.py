@@ -8,7 +8,7 @@ import numpy as np
 from app.estimators.arrays import Matrix
 from app.estimators.classical.drift import Levels
 from app.kinds.buhlmann_straub.schema import BuhlmannStraubParameters, BuhlmannStraubRequest
-from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
+from app.kinds.quoting import Positions, QuoteColumns, Quoter, QuoteRows
 from app.kinds.rating import modelled, quote_columns, quote_matrix
 from app.kinds.results import Result
 from app.problems import quoted
@@ -21,7 +21,7 @@ _FARTHEST = 2**60
 def quoter(request: BuhlmannStraubRequest, result: Result[BuhlmannStraubParameters]) -> Quoter:
     entities, collective = result.tables["entities"], result.parameters.collective_mean
     unseen, entity, expected = entities.num_rows, request.entity, request.expected
-    position_of = dict(zip(entities.column("entity").to_pylist(), range(unseen), strict=True)).get
+    positions = Positions(entities.column("entity"))
     premiums, errors, means = modelled(entities)
     of_new = result.state["error"] + result.state["excess_error"] + result.parameters.between_variance
     matrix = quote_matrix(
@@ -34,7 +34,7 @@ def quoter(request: BuhlmannStraubRequest, result: Result[BuhlmannStraubParamete
     move = None if request.decay is None else _forecaster(str(request.period), result)
 
     def quote(rows: QuoteRows) -> QuoteColumns:
-        found = [position_of(label, unseen) for label in rows.labels(entity)]
+        found = positions.of(rows.labels(entity))
         numbers = matrix.take(found, 0)
         if move is not None:
             move(numbers, found, rows)

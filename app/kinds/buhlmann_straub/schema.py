@@ -21,6 +21,7 @@ _NUMBER_OR_ESTIMATE = {"decay": "a number above 0 and at most 1", "large_losses"
 
 class BuhlmannStraubKnown(KnownStructure):
     between_variance: Variance | None = Field(None, description="The variance of the entities' true means, a.")
+    decay: float | None = Field(None, gt=0, le=1, description="The same as a number in the request's `decay`.")
 
 
 class BuhlmannStraubRequest(RatingRequest):
@@ -60,6 +61,10 @@ class BuhlmannStraubRequest(RatingRequest):
 
     @model_validator(mode="after")
     def _decay_suits(self) -> Self:
+        if self.known and self.known.decay is not None:
+            if self.decay not in (None, self.known.decay):
+                raise ValueError("`decay` and `known.decay` differ. Give one of them.")
+            self.decay = self.known.decay
         if self.decay is not None and self.period is None:
             raise ValueError("`decay` needs `period`, the column that orders the rows in time.")
         if self.decay == "estimate" and self.method not in ("ml", "reml"):

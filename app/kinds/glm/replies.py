@@ -15,7 +15,9 @@ class GlmStandardErrors(Reply):
 
 
 class GlmParameters(Reply):
-    dispersion: float | None = Field(description="φ. Null if the model has as many coefficients as rows.")
+    dispersion: float | None = Field(
+        description="φ, the scale of the variance. Null if the model has as many coefficients as rows."
+    )
     theta: float | None = Field(description="The negative binomial's θ. Null also if the counts are Poisson.")
     random_variances: dict[str, float] = Field(description="Of each random factor's effects, on the link's scale.")
     raw_random_variances: dict[str, float] | None = Field(description="Negative moment estimates, as computed.")

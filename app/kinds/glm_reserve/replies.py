@@ -10,7 +10,9 @@ from app.kinds.results import Diagnostics, Reply
 
 class GlmReserveParameters(Scored):
     reserve: float = Field(description="The expected payments on all accidents up to the valuation, (5.13).")
-    discounted_reserve: float = Field(description="(5.14).")
+    discounted_reserve: float = Field(
+        description="The reserve, discounted to the valuation date at `force_of_interest`."
+    )
     standard_error: float | None = Field(description="Of the undiscounted outcome: process and parameters together.")
     process_standard_error: float | None = Field(description="From the chance number and size of the claims.")
     parameter_standard_error: float | None = Field(description="From the estimates. Null for assumptions.")
