@@ -256,4 +256,18 @@ def test_the_finding_gives_the_trend_in_words():
     assert 'rises by 27.75 for each unit of "quarter"' in KIND.finding(fitted.request, fitted.result)
     assert "standard deviation of 23.52" in KIND.finding(fitted.request, fitted.result)
     fitted = states({"severity": [-1000 * severity for severity in STATES["severity"]]})
-    assert "falls by 27,750 for" in KIND.finding(fitted.request, fitted.result)
+    assert "falls by 27,753 for" in KIND.finding(fitted.request, fitted.result)
+
+
+@pytest.mark.parametrize("method", ["hachemeister", "hachemeister-m", "iterative", "barycentric"])
+def test_constant_values_need_no_repair(method):
+    fitted = states({"severity": [5.0] * 60}, method=method)
+    assert set(codes(fitted)) == {"boundary_estimate"}
+    assert fitted.result.parameters.raw_between_covariance is None
+
+
+def test_a_wholly_known_structure_has_no_sandwich_to_warn_of():
+    known = {"collective_coefficients": [1500, 30], "within_variance": 5e7, "between_covariance": [[0, 0], [0, 0]]}
+    fitted = states(method="gee", known=known)
+    assert codes(fitted) == []
+    assert str(fitted.quote(NEXT)[0]["credibility"]) == "0.0"

@@ -11,6 +11,7 @@ from app.estimators.likelihood.gaussian import Criteria
 from app.estimators.likelihood.uncertainty import invert_information
 from app.estimators.regression import stacks
 from app.estimators.regression.information import Tangent, coefficient_scores
+from app.estimators.regression.moments import within_relative_error
 from app.estimators.regression.problem import Problem, Structure
 from app.estimators.regression.rating import Rating
 from app.estimators.regression.space import Space
@@ -19,7 +20,7 @@ from app.problems import Notice
 
 @dataclass(frozen=True)
 class StandardErrors:
-    """NaN marks a parameter that is given, lies on a bound, is not identified, or comes from a moment estimator."""
+    """NaN marks a parameter that is given, lies on a bound, is not identified, or is a moment estimate of F."""
 
     coefficients: Vector  # (p,)
     within: float
@@ -124,7 +125,8 @@ class Estimate:
         coefficients = np.where(problem.free, np.linalg.norm(problem.scaling.transform @ uncertainty, axis=1), np.nan)
         if tangent is None or not len(tangent.directions):
             undefined = np.full_like(self.between, np.nan)
-            return StandardErrors(coefficients, math.nan, undefined, self.correlations * np.nan)
+            within = math.nan if problem.known_within else self.within * within_relative_error(problem)
+            return StandardErrors(coefficients, within or math.nan, undefined, self.correlations * np.nan)
         between, within, correlations = self._variance_errors(tangent)
         between[~self.space.unknown | (self.between[problem.blended, problem.blended] == 0)] = np.nan
         return StandardErrors(coefficients, within, self._padded(between, math.nan), correlations)

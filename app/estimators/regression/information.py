@@ -43,7 +43,8 @@ class Tangent:
         directions[count, :entries] = -(factor @ factor.T).ravel()
         directions[count:, entries:] = np.eye(1 + len(self.free_correlation))
         within_is_free = self.marginal.problem.known_within is None
-        return directions[np.concatenate([np.ones(count, dtype=bool), [within_is_free], self.free_correlation])]
+        free: Mask = np.concatenate([np.ones(count, dtype=bool), [within_is_free], self.free_correlation])
+        return directions[free]
 
     def split(self, changes: Matrix) -> tuple[Stack, Vector, Matrix]:
         """Return rows of changes of the free parameters as changes of F/σ² in the basis, of log σ², and the rest."""
@@ -56,7 +57,7 @@ class Tangent:
     def gradient(self) -> Vector:
         marginal = self.marginal
         by_scale = marginal.problem.degrees - marginal.squares / marginal.within
-        inner = np.concatenate([marginal.gradient.ravel(), [by_scale], marginal.correlation_gradient()])
+        inner: Vector = np.concatenate([marginal.gradient.ravel(), [by_scale], marginal.correlation_gradient()])
         return self.directions @ inner
 
     def information(self) -> Matrix:

@@ -42,10 +42,7 @@ def estimate(space: Space, tick: Callable[[], None]) -> Structure:
     if not problem.free.any():
         collective = -problem.mean_map[problem.blended, -1]
     if method == "barycentric":
-        raw = np.diag(_barycentric_variances(lines, within, collective))
-        structure = _barycentric(problem, lines, within, np.maximum(raw.diagonal(), 0.0))
-        structure = _flag_repair(space, structure, raw, bool((raw < 0).any()), "variance_truncated")
-        return replace(structure, notices=(*structure.notices, *_flag_uneven_designs(problem, structure)))
+        return _estimate_barycentric(space, lines, within, collective)
     if method == "iterative":
         found = iterate(space, lines.coefficients, within, collective, tick)
         structure = _credibility_weighted(problem, found.factor, within)
@@ -55,7 +52,7 @@ def estimate(space: Space, tick: Callable[[], None]) -> Structure:
     raw = _hachemeister(lines, within, collective) if method == "hachemeister" else _modified(lines, collective)
     if space.is_diagonal:
         inverse = problem.scaling.inverse[problem.blended, problem.blended]
-        variances = (space.transform @ raw @ space.transform.T).diagonal()
+        variances: Vector = (space.transform @ raw @ space.transform.T).diagonal()
         raw, root = inverse * variances @ inverse.T, inverse * np.sqrt(np.maximum(variances, 0.0))
     else:
         variances, root = stacks.spectrum(raw)[0], stacks.square_root(raw)
@@ -72,6 +69,13 @@ def _within_variance(problem: Problem) -> float:
     degrees = statistics.entities.sizes - statistics.ranks
     squares = statistics.entities.sum(statistics.residuals[-1] ** 2)
     return max(float(np.mean(squares[degrees > 0] / degrees[degrees > 0])), problem.scaling.least_noise**2)
+
+
+def within_relative_error(problem: Problem) -> float:
+    """Return the standard error of equation 19 over σ². Under normality each entity's estimate is a scaled χ²."""
+    degrees = problem.independent.entities.sizes - problem.independent.ranks
+    degrees = degrees[degrees > 0]
+    return float(np.sqrt((2 / degrees).sum())) / len(degrees)
 
 
 def _own_lines(problem: Problem, needed: int) -> _Lines:
@@ -100,7 +104,7 @@ def _hachemeister(lines: _Lines, within: float, collective: Vector | None) -> Ma
         shortfall, count = shortfall - np.einsum("abn,bcn->ac", shares, shares), count - 1
     deviations = lines.coefficients - collective[:, None]
     scatter = np.einsum("abn,bn->an", shares, deviations) @ deviations.T
-    unbiased = np.linalg.solve(shortfall, scatter - count * within * inverse)
+    unbiased: Matrix = np.linalg.solve(shortfall, scatter - count * within * inverse)
     return (unbiased + unbiased.T) / 2
 
 
@@ -111,6 +115,15 @@ def _modified(lines: _Lines, collective: Vector | None) -> Matrix:
         collective, divisor = lines.coefficients @ lines.weights / total, total - min(1.0, total / len(lines.weights))
     deviations = lines.coefficients - collective[:, None]
     return deviations * lines.weights @ deviations.T / divisor
+
+
+def _estimate_barycentric(space: Space, lines: _Lines, within: float, collective: Vector | None) -> Structure:
+    problem, variances = space.problem, _barycentric_variances(lines, within, collective)
+    kept = np.maximum(variances, 0.0)
+    negative = bool((variances < 0).any()) and not _is_rounding(problem, variances - kept)
+    structure = _barycentric(problem, lines, within, kept)
+    structure = _flag_repair(space, structure, np.diag(variances), negative, "variance_truncated")
+    return replace(structure, notices=(*structure.notices, *_flag_uneven_designs(problem, structure)))
 
 
 def _barycentric_variances(lines: _Lines, within: float, collective: Vector | None) -> Vector:

@@ -90,7 +90,8 @@ class Space:
 
     @property
     def _targets(self) -> Matrix:
-        return self.given[self.live][:, self.live] / self.problem.rough_within
+        targets: Matrix = self.given[self.live][:, self.live] / self.problem.rough_within
+        return targets
 
     def noise(self, directions: Matrix) -> Vector:
         """Return the variance along each direction at which an average entity would get half credibility."""
@@ -150,7 +151,8 @@ class Space:
         return flat[:0], np.zeros(0), directions[:, count:].T @ flat
 
     def _in_users_units(self, matrix: Matrix) -> Matrix:
-        return self.transform[self.live] @ matrix @ self.transform[self.live].T
+        transform: Matrix = self.transform[self.live]
+        return transform @ matrix @ transform.T
 
     def _with_given_entries(self, matrix: Matrix) -> Matrix:
         """Put the given entries in, keep the other correlations, and turn negative curvature positive."""

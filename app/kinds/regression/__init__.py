@@ -1,6 +1,5 @@
 """Regression credibility: a trend line for each entity, blended with the portfolio's."""
 
-from decimal import Decimal
 from typing import Any
 
 from app.examples import example_columns
@@ -9,7 +8,7 @@ from app.kinds.regression.fitting import estimate
 from app.kinds.regression.quotes import quoter
 from app.kinds.regression.schema import RegressionEntity, RegressionParameters, RegressionQuote, RegressionRequest
 from app.kinds.results import LikelihoodDiagnostics, Result
-from app.problems import quoted
+from app.problems import figure, quoted
 
 _ESTIMATORS = {
     "hachemeister": "Hachemeister's unbiased estimators, equations 18 to 20 of Lo, Fung and Zhu (2007)",
@@ -51,18 +50,13 @@ def finding(request: RegressionRequest, result: Result[RegressionParameters]) ->
         return f"Each of the {count:,} entities has a level of its own, blended with the portfolio's."
     name, slope = quoted(request.terms[0]), parameters.collective_coefficients[1]
     rate = (parameters.growth_rates or {}).get(request.terms[0])
-    change = _plain(abs(slope)) if rate is None else f"{abs(rate):.2%}"
+    change = figure(abs(slope), 4) if rate is None else f"{abs(rate):.2%}"
     step = "period" if result.state["terms"][0]["axis"] else "unit"
     opening = f"The collective premium {'falls' if slope < 0 else 'rises'} by {change} for each {step} of {name}."
     if (spread := parameters.between_covariance[1][1] ** 0.5) == 0:
         return f"{opening} The entities' slopes differ no more than chance explains, so all {count:,} get that one."
-    deviation = _plain(spread) if rate is None else f"{100 * spread:.2f} percentage points"
+    deviation = figure(spread, 4) if rate is None else f"{100 * spread:.2f} percentage points"
     return f"{opening} The {count:,} entities' true slopes vary around that with a standard deviation of {deviation}."
-
-
-def _plain(amount: float) -> str:
-    """Return four significant digits, without an exponent."""
-    return f"{Decimal(f'{amount:.4g}'):,f}"
 
 
 def is_slow(request: RegressionRequest) -> bool:

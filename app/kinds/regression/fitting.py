@@ -178,6 +178,6 @@ def _cautions(
             f"Errors in neighbouring periods have a correlation of {fitted.correlations[0]:.2f}. Premiums are on the "
             "long-run line, so an entity's next periods will stay nearer to its latest values than its premium does.",
         )
-    if request.method == "gee" and problem.count < _FEW_FOR_A_SANDWICH:
+    if request.method == "gee" and problem.free.any() and problem.count < _FEW_FOR_A_SANDWICH:
         message = f"With only {problem.count} entities, the parameters' sandwich standard errors tend to be too small."
         yield Notice("few_entities", message)

@@ -77,7 +77,7 @@ def quoter(request: RegressionRequest, result: Result[RegressionParameters]) -> 
             "known_entity": known,
             "own": own,
             "collective": collective,
-            "credibility": credibility,
+            "credibility": credibility + 0.0,  # never −0.0
             "variance_explained": explained * known,
         }
 

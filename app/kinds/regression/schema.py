@@ -91,7 +91,7 @@ class RegressionRequest(ExperienceRequest):
 
 
 class RegressionErrors(Reply):
-    """Null where a parameter is given, is not identified, lies on a bound, or comes from a moment estimator."""
+    """Null where a parameter is given, is not identified, lies on a bound, or is a moment estimate of F."""
 
     collective_coefficients: list[float | None]
     fixed_coefficients: dict[str, float | None]
@@ -124,7 +124,7 @@ class RegressionEntity(Reply):
     weight: float = Field(description="The sum of the weights of its rows.")
     own_coefficients: list[float] | None = Field(description="Its own line. Null if its rows do not determine one.")
     coefficients: list[float] = Field(description="The blended line: β + Z(own − β).")
-    credibility_matrix: list[list[float]] = Field(description="Z.")
+    credibility_matrix: list[list[float]] = Field(description="Z, the weight given to its own line.")
     slope_credibility: float | None = Field(
         default=None, description="With `intercept: own` and one term: the weight given to its own slope."
     )

@@ -71,6 +71,27 @@ def test_iterative_is_de_vylders_fixed_point(noise, diagonal):
     assert fitted.between == pytest.approx(np.diag(scatter.diagonal()) if diagonal else (scatter + scatter.T) / 2)
 
 
+def test_iterative_reaches_the_closed_form_when_all_entities_are_alike():
+    # Here β never moves, so a rule that watches β alone, as actuar's does, stops short of the fixed point.
+    book = ordinary(2, entities=30)
+    rows = np.bincount(book.entity)[book.entity] == 7
+    entity = np.unique(book.entity[rows], return_inverse=True)[1]
+    columns = {"period": book.period[rows], "values": book.values[rows], "terms": [book.terms[0][rows]]}
+    book = replace(book, entity=entity, weights=np.ones(len(entity)), **columns)
+    lines, information, within = own_lines(book)
+    expected = np.cov(lines.T) - within * inv(information[0])
+    assert fit(book.panel(), Model("iterative")).between == pytest.approx(expected)
+
+
+def test_the_within_variance_has_the_standard_error_of_simulated_estimates():
+    book, generator = ordinary(4, periods=5), np.random.default_rng(0)
+    noises = generator.normal(0, 3, (600, len(book.values))) / np.sqrt(book.weights)
+    spread = np.std([own_lines(replace(book, values=noise))[2] for noise in noises]) / 9
+    fitted = fit(book.panel(), Model("hachemeister"))
+    assert fitted.standard_errors().within == pytest.approx(spread * fitted.within, rel=0.08)
+    assert np.isnan(fit(book.panel(), Model("hachemeister", known=Known(within=9.0))).standard_errors().within)
+
+
 def test_barycentric_is_buhlmann_straub_on_each_orthogonal_coefficient():
     book = ordinary(1, periods=9)
     centre = np.average(book.terms[0], weights=book.weights)
