@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
+from functools import cache, partial
 from typing import Any
 
 import pyarrow as pa
@@ -25,21 +26,29 @@ from app.tabular.table import Table
 
 _PREVIEW_ROWS = 10
 _STATE = ""  # the name under which a result's state is stored beside its tables
+_SCHEMA = ""  # the name under which a dataset's schema is stored beside its columns
 _TYPE_NAMES = {"int64": "integer", "double": "number", "bool": "boolean", "date32[day]": "date"}
 
 
 def _to_parquet(table: pa.Table) -> bytes:
     sink = pa.BufferOutputStream()
     # Dictionaries and statistics triple the time to write, and nothing here filters by them.
-    pq.write_table(table, sink, compression="lz4", use_dictionary=False, write_statistics=False)
+    pq.write_table(table, sink, compression="lz4", use_dictionary=False, write_statistics=False, data_page_size=2**16)
     content: bytes = sink.getvalue().to_pybytes()
     return content
 
 
+def _from_parquet(content: bytes) -> pa.Table:
+    return pq.ParquetFile(pa.BufferReader(content)).read()
+
+
 def pack_dataset(reading: Reading, sent: bytes, name: str | None = None, *, inline: bool = False) -> NewDataset:
     table = reading.table
-    with ThreadPoolExecutor(1) as thread:  # Both release the GIL.
-        digest, parquet = thread.submit(hashlib.sha256, sent), _to_parquet(table)
+    # A file for each column lets them be written at once, and a fit fetch only those that it reads.
+    parts = {_SCHEMA: table.slice(0, 0)} | {str(at): table.select([at]) for at in range(table.num_columns)}
+    with ThreadPoolExecutor(min(4, 1 + table.nbytes // 2**20)) as threads:
+        digest = threads.submit(hashlib.sha256, sent)
+        contents = dict(zip(parts, threads.map(_to_parquet, parts.values()), strict=True))
     return NewDataset(
         name=name,
         sha256=digest.result().hexdigest(),
@@ -48,20 +57,22 @@ def pack_dataset(reading: Reading, sent: bytes, name: str | None = None, *, inli
         columns=[{"name": field.name, "type": _TYPE_NAMES.get(str(field.type), "text")} for field in table.schema],
         preview=table.slice(0, _PREVIEW_ROWS).to_pylist(),
         warnings=[asdict(notice) for notice in reading.notices],
-        parquet=parquet,
+        contents=contents,
     )
 
 
-def unpack_dataset(parquet: bytes) -> Table:
-    """Return a table that decodes only the columns that are asked for."""
-    file = pq.ParquetFile(pa.BufferReader(parquet))
-    names: list[str] = file.schema_arrow.names
+def load_dataset(database: Database, workspace: str, identifier: str) -> Table:
+    """Return a table that fetches a column when it is first asked for."""
+    with database.read() as connection:
+        dataset = datasets.get(connection, workspace, identifier)
 
-    def load(name: str) -> pa.ChunkedArray:
-        # By position, because Parquet would read a dot in a name as a path.
-        return file.reader.read_column(names.index(name))
+    @cache
+    def fetch(name: str) -> bytes:
+        with database.read() as connection:
+            return datasets.content(connection, dataset["id"], name)
 
-    return Table(file.schema_arrow, load, file.metadata.num_rows)
+    schema = _from_parquet(fetch(_SCHEMA)).schema
+    return Table(schema, lambda name: _from_parquet(fetch(str(schema.names.index(name)))).column(0), dataset["rows"])
 
 
 def pack_result(fit: Fit) -> tuple[Record, dict[str, bytes]]:
@@ -78,7 +89,7 @@ def unpack_request(record: Record) -> FitRequest:
 
 def _unpack_fit(record: Record, contents: Mapping[str, bytes]) -> Fit:
     kind, shown = get_kind(record["kind"]), record["result"]
-    tables = {name: pq.ParquetFile(pa.BufferReader(file)).read() for name, file in contents.items() if name != _STATE}
+    tables = {name: _from_parquet(file) for name, file in contents.items() if name != _STATE}
     result: Result[Any] = Result(
         kind.parameters.model_validate(shown["parameters"]),
         kind.diagnostics.model_validate(shown["diagnostics"]),
@@ -97,12 +108,8 @@ def load_fit(connection: sa.Connection, workspace: str, fit_id: str) -> Fit:
 def stored_context(database: Database, workspace: str, **options: Any) -> Context:
     """Return a context that reaches one workspace's datasets and fits."""
 
-    def load_dataset(identifier: str) -> Table:
-        with database.read() as connection:
-            return unpack_dataset(datasets.parquet(connection, workspace, identifier))
-
     def load_stored_fit(identifier: str) -> Fit:
         with database.read() as connection:
             return load_fit(connection, workspace, identifier)
 
-    return Context(load_dataset, load_stored_fit, **options)
+    return Context(partial(load_dataset, database, workspace), load_stored_fit, **options)

@@ -75,8 +75,7 @@ def give_back(connection: sa.Connection, claim: Claim, *, counted: bool) -> bool
 def succeed(connection: sa.Connection, claim: Claim, result: Record, contents: Mapping[str, bytes]) -> bool:
     if not _finish(connection, claim.holds, status="succeeded", progress=1.0, result=result):
         return False
-    for name, content in contents.items():
-        rows.write_content(connection, fit_chunks, claim.fit_id, name, content)
+    rows.write_contents(connection, fit_chunks, claim.fit_id, contents)
     return True
 
 

@@ -22,18 +22,18 @@ class NewDataset:
     columns: list[dict[str, str]]
     preview: list[dict[str, Any]]
     warnings: list[dict[str, str]]
-    parquet: bytes
+    contents: dict[str, bytes]
 
 
 def add(connection: sa.Connection, workspace: str, dataset: NewDataset) -> str:
     identifier = rows.new_id()
-    fields = {name: value for name, value in vars(dataset).items() if name != "parquet"}
+    fields = {name: value for name, value in vars(dataset).items() if name != "contents"}
     connection.execute(
         datasets.insert().values(
             id=identifier, workspace=workspace, created_at=now(connection), format_version=FORMAT_VERSION, **fields
         )
     )
-    rows.write_content(connection, dataset_chunks, identifier, "", dataset.parquet)
+    rows.write_contents(connection, dataset_chunks, identifier, dataset.contents)
     return identifier
 
 
@@ -48,11 +48,10 @@ def page(connection: sa.Connection, workspace: str, limit: int, cursor: str | No
     return rows.page_by_age(connection, datasets, query, limit, cursor)
 
 
-def parquet(connection: sa.Connection, workspace: str, identifier: str) -> bytes:
-    contents = rows.read_contents(connection, dataset_chunks, get(connection, workspace, identifier)["id"])
-    if not contents:
+def content(connection: sa.Connection, identifier: str, name: str) -> bytes:
+    if not (contents := rows.read_contents(connection, dataset_chunks, identifier, dataset_chunks.c.name == name)):
         raise rows.not_found("dataset", identifier)
-    return contents[""]
+    return contents[name]
 
 
 def delete(connection: sa.Connection, workspace: str, identifier: str) -> None:

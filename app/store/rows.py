@@ -2,7 +2,7 @@
 
 import re
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any, TypeAlias
 
@@ -70,14 +70,20 @@ def bad_cursor() -> InputError:
     )
 
 
-def write_content(connection: sa.Connection, chunks: sa.Table, owner_id: str, name: str, content: bytes) -> None:
-    for position, start in enumerate(range(0, len(content), _CHUNK_BYTES)):
-        chunk = content[start : start + _CHUNK_BYTES]
-        connection.execute(chunks.insert().values(owner_id=owner_id, name=name, position=position, content=chunk))
+def write_contents(connection: sa.Connection, chunks: sa.Table, owner_id: str, contents: Mapping[str, bytes]) -> None:
+    for name, content in contents.items():
+        for position, start in enumerate(range(0, len(content), _CHUNK_BYTES)):
+            chunk = content[start : start + _CHUNK_BYTES]
+            connection.execute(
+                chunks.insert(), {"owner_id": owner_id, "name": name, "position": position, "content": chunk}
+            )
 
 
-def read_contents(connection: sa.Connection, chunks: sa.Table, owner_id: str) -> dict[str, bytes]:
-    query = sa.select(chunks.c.name, chunks.c.content).where(chunks.c.owner_id == owner_id).order_by(chunks.c.position)
+def read_contents(
+    connection: sa.Connection, chunks: sa.Table, owner_id: str, *conditions: sa.ColumnElement[bool]
+) -> dict[str, bytes]:
+    query = sa.select(chunks.c.name, chunks.c.content).where(chunks.c.owner_id == owner_id, *conditions)
+    query = query.order_by(chunks.c.name, chunks.c.position)  # as in the index, so that no content is sorted
     parts: dict[str, list[bytes]] = {}
     for name, content in connection.execute(query):
         parts.setdefault(name, []).append(content)

@@ -1,6 +1,10 @@
 import gzip
 import hashlib
+import io
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from app.examples import example_path
@@ -76,3 +80,11 @@ def test_latest_is_an_upload_and_never_the_data_of_an_example(api):
     dataset = upload(api, CSV)
     fitted(api)
     assert ok(api.post(FITS, json={**FIELDS, "dataset": "latest"}), 201)["dataset"] == dataset
+
+
+def test_odd_column_names_and_a_column_of_several_chunks_come_back_whole(api):
+    losses, file = np.random.default_rng(1).normal(size=1_200_000), io.BytesIO()
+    pq.write_table(pa.table({"a.b": np.arange(len(losses)) % 2, "0": losses}), file)
+    request = {"dataset": upload(api, file.getvalue()), "entity": "a.b", "value": "0"}
+    entities = ok(api.post(FITS, json=request), 201)["result"]["tables"]["entities"]["items"]
+    assert [row["mean"] for row in entities] == pytest.approx([losses[::2].mean(), losses[1::2].mean()])
