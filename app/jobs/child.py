@@ -10,7 +10,6 @@ from multiprocessing.connection import Connection
 
 import psutil
 import pyarrow as pa
-from threadpoolctl import threadpool_limits
 
 from app.jobs.execution import execute
 from app.kinds.registry import all_kinds
@@ -29,7 +28,6 @@ def serve(pipe: Connection, settings: Settings) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with contextlib.suppress(AttributeError, OSError):
         os.nice(settings.fit_niceness)
-    threadpool_limits(1)  # Several fits run at once, and one thread gives the same digits on every machine size.
     configure_logs(settings.log_level)
     database, last_sent = Database(settings), 0.0
 

@@ -3,12 +3,14 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import orjson
 import pyarrow as pa
 from pydantic import ValidationError
+from threadpoolctl import ThreadpoolController
 
 from app.kinds.quoting import Quoter, quote_json
 from app.kinds.requests import FitRequest, Source
@@ -82,6 +84,10 @@ class Kind(Generic[RequestT, ParametersT]):
     # True where a small table does not make the fit quick, so that it always runs where it can be stopped.
     is_slow: Callable[[RequestT], bool] = lambda request: False
 
+    @cached_property
+    def _libraries(self) -> ThreadpoolController:
+        return ThreadpoolController()  # Slow to make, and it finds only the libraries that are loaded by then.
+
     def require_quoter(self) -> Callable[[RequestT, Result[ParametersT]], Quoter]:
         if self.quoter is None:
             cure = "Use its `best_fit`." if "best_fit" in self.parameters.model_fields else "Read its tables instead."
@@ -93,7 +99,9 @@ class Kind(Generic[RequestT, ParametersT]):
         started = time.perf_counter()
         notices: list[Notice] = []
         try:
-            with np.errstate(all="ignore"):
+            # On small matrices, NumPy's and SciPy's pools of threads get in each other's way and cost ten times the
+            # time. One thread also gives the same digits whatever the number of cores.
+            with np.errstate(all="ignore"), self._libraries.limit(limits=1, user_api="blas"):
                 result = self.estimate(request, replace(context, warn=notices.append))
         except (OverflowError, np.linalg.LinAlgError) as error:
             raise _not_finite("the estimate") from error

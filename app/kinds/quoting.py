@@ -89,7 +89,7 @@ class Positions:
     def __init__(self, names: pa.ChunkedArray) -> None:
         self._names, labels = names.combine_chunks(), names.to_pylist()
         self._position_of = dict(zip(labels, range(len(labels)), strict=True)).get
-        self._guesses = np.zeros(1 << (8 * len(labels)).bit_length(), np.int32)
+        self._guesses = np.zeros(1 << (16 * len(labels)).bit_length(), np.int32)
         self._guesses[self._slots(labels)] = np.arange(len(labels))
 
     def of(self, labels: list[str]) -> list[int]:
@@ -133,10 +133,12 @@ def quote_json(quoter: Quoter, rows: Sequence[Mapping[str, Any]], **about: Any) 
     """Return `{**about, "quotes": [...]}`. A large batch is written by columns, with no dictionary for each row."""
     if len(rows) < LARGE_BATCH:
         return orjson.dumps({**about, "quotes": quote_records(quoter, rows)}, option=orjson.OPT_SERIALIZE_NUMPY)
+    columns = _priced(quoter, rows)
     pieces: list[Any] = []
-    for name, values in _priced(quoter, rows).items():
-        pieces += [(b"," if pieces else b"{") + orjson.dumps(name) + b":", _json_items(values)]
-    records = pc.binary_join_element_wise(*pieces, b"},", b"")
+    for number, (name, values) in enumerate(columns.items(), 1):
+        key = (b"{" if number == 1 else b"") + orjson.dumps(name) + b":"
+        pieces += [key, _json_items(values, b"}" if number == len(columns) else b",")]
+    records = pc.binary_join_element_wise(*pieces, b",", b"")
     text = records.buffers()[2][: pc.sum(pc.binary_length(records)).as_py() - 1]
     return b"".join((orjson.dumps({**about, "quotes": []}).removesuffix(b"]}"), text, b"]}"))
 
@@ -152,10 +154,14 @@ def _priced(quoter: Quoter, rows: Sequence[Mapping[str, Any]]) -> QuoteColumns:
     return columns
 
 
-def _json_items(values: Any) -> pa.Array:
+def _json_items(values: Any, ending: bytes) -> pa.Array:
+    """Return each value as JSON, followed by the byte `ending`."""
     if isinstance(values, np.ndarray):
         values = np.ascontiguousarray(values) if values.dtype.kind in "fib" else values.tolist()
-    text = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
-    if b'"' in text or b"[" in text:  # Then a comma may lie within an item.
-        return pa.array([orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY) for value in values])
-    return pc.split_pattern(pa.scalar(text), b",").values
+    text = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)
+    if b'"' in text or text.find(b"[", 1) > 0:  # Then a comma may lie within an item.
+        return pa.array([orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY) + ending for value in values])
+    characters = np.frombuffer(bytearray(text), np.uint8)
+    marks = np.concatenate([[0], np.flatnonzero(characters == ord(",")), [len(text) - 1]], dtype=np.int32)
+    characters[marks] = ord(ending)
+    return pa.Array.from_buffers(pa.binary(), len(values), [None, pa.py_buffer(marks + 1), pa.py_buffer(characters)])

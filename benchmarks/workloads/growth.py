@@ -21,7 +21,7 @@ def _run(name: str, multiple: int) -> tuple[float, float]:
     """Return the median time, and the megabytes that the process had before there was any data."""
     scalable = _scalables()[name]
     idle = psutil.Process().memory_info().rss / 1e6
-    return median_time(scalable.build(multiple), runs=7 if multiple == 1 else 3)[0], idle
+    return median_time(scalable.build(multiple), runs=7 if multiple == 1 else 5)[0], idle
 
 
 def tenfold() -> Iterator[Measurement]:

@@ -18,10 +18,9 @@ def run_replicates(job: Job, replicates: int, processes: int, progress: Callable
     size = min(-(-replicates // _PARTS), _LONGEST_PART)
     parts = [range(start, min(start + size, replicates)) for start in range(0, replicates, size)]
     records = []
-    with threadpool_limits(1):  # The number of threads would change the last digits of a sum.
-        for record in _records(job, parts, processes):
-            records.append(record)
-            progress(len(records) / len(parts))
+    for record in _records(job, parts, processes):
+        records.append(record)
+        progress(len(records) / len(parts))
     return Record.joined(records)
 
 
@@ -44,7 +43,7 @@ _adopted: list[Job] = []  # another process's job, sent once and not with every 
 
 
 def _adopt(job: Job) -> None:
-    threadpool_limits(1)
+    threadpool_limits(1)  # as in every fit: the number of threads would change the last digits of a sum
     _adopted.append(job)
 
 
