@@ -10,7 +10,7 @@ from app.estimators.arrays import Mask, Vector
 from app.kinds.kind import Context
 from app.kinds.requests import Column, TableRequest
 from app.kinds.results import Reply
-from app.kinds.wide import WEIGHTS, PeriodColumns, lengthen
+from app.kinds.shared.wide import WEIGHTS, PeriodColumns, lengthen
 from app.problems import InputError, Notice, figure, quoted
 from app.tabular.table import Table
 

@@ -13,7 +13,7 @@ from app.kinds.kind import Context, Fit
 from app.kinds.quoting import Quoter, quote_records
 from app.kinds.requests import Cell, Column, FitRequest, Source
 from app.kinds.results import Reply
-from app.kinds.table_rows import for_long_table
+from app.kinds.shared.table_rows import for_long_table
 from app.problems import InputError, TooLargeError
 from app.tabular.table import Table, fold
 

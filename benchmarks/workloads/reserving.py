@@ -10,9 +10,9 @@ from pyarrow import csv
 from app.estimators.reserving.lag_curves import Weibull
 from app.estimators.reserving.lag_regression import fit_lag, truncated
 from app.estimators.reserving.timeline import Timeline
-from app.kinds.design import read_design
 from app.kinds.kind import Fit
 from app.kinds.local import fit
+from app.kinds.shared.design import read_design
 from app.limits import Limits
 from app.tabular.table import Table
 from benchmarks.harness import Measurement, Scalable, largest_difference, median_time, run_peer

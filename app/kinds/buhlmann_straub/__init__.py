@@ -7,8 +7,8 @@ from app.kinds.buhlmann_straub.fitting import estimate
 from app.kinds.buhlmann_straub.quotes import quoter
 from app.kinds.buhlmann_straub.schema import BuhlmannStraubEntity, BuhlmannStraubParameters, BuhlmannStraubRequest
 from app.kinds.kind import Example, Kind
-from app.kinds.rating import RatedQuote
 from app.kinds.results import LikelihoodDiagnostics, Result
+from app.kinds.shared.rating import RatedQuote
 from app.problems import figure
 from app.tabular.building import column_array
 

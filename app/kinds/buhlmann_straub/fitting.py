@@ -15,8 +15,8 @@ from app.kinds.buhlmann_straub.schema import (
     BuhlmannStraubRequest,
 )
 from app.kinds.kind import Context
-from app.kinds.rating import Portfolio, Volumes, diagnostics, error_of_mean, node_columns, read_portfolio
 from app.kinds.results import Result
+from app.kinds.shared.rating import Portfolio, Volumes, diagnostics, error_of_mean, node_columns, read_portfolio
 from app.problems import InputError, Notice, figure
 from app.tabular.building import build_table
 from app.tabular.periods import read_periods

@@ -9,8 +9,8 @@ from app.estimators.arrays import Matrix
 from app.estimators.classical.drift import Levels
 from app.kinds.buhlmann_straub.schema import BuhlmannStraubParameters, BuhlmannStraubRequest
 from app.kinds.quoting import Positions, QuoteColumns, Quoter, QuoteRows
-from app.kinds.rating import modelled, quote_columns, quote_matrix
 from app.kinds.results import Result
+from app.kinds.shared.rating import modelled, quote_columns, quote_matrix
 from app.problems import quoted
 from app.tabular.building import column_array
 from app.tabular.periods import TimeAxis

@@ -12,9 +12,9 @@ from pydantic import (
     model_validator,
 )
 
-from app.kinds.rating import KnownStructure, RatedNode, RatingRequest, StructureErrors, Variance
 from app.kinds.requests import Column
 from app.kinds.results import Reply
+from app.kinds.shared.rating import KnownStructure, RatedNode, RatingRequest, StructureErrors, Variance
 
 _NUMBER_OR_ESTIMATE = {"decay": "a number above 0 and at most 1", "large_losses": "the cap as a number"}
 

@@ -10,8 +10,8 @@ from app.kinds.experience import ExperienceRequest
 from app.kinds.registry import get_kind
 from app.kinds.requests import Column, Name, TableRequest
 from app.kinds.results import Diagnostics, Reply
+from app.kinds.shared.wide import PeriodColumns
 from app.kinds.validation import validated
-from app.kinds.wide import PeriodColumns
 from app.problems import ProblemError, quoted
 
 OWN_EXPERIENCE, COLLECTIVE = "own experience", "collective"

@@ -10,11 +10,11 @@ from app.estimators.components.model import Components
 from app.estimators.crossed import fitting
 from app.estimators.crossed.grid import Grid, cross
 from app.estimators.groups import Groups
-from app.kinds.correlation import read_errors
 from app.kinds.crossed.schema import CrossedErrors, CrossedKnown, CrossedParameters, CrossedRequest
 from app.kinds.kind import Context
-from app.kinds.rating import diagnostics, error_of_mean, read_rated_experience
 from app.kinds.results import Result
+from app.kinds.shared.correlation import read_errors
+from app.kinds.shared.rating import diagnostics, error_of_mean, read_rated_experience
 from app.problems import Notice, TooLargeError, quoted
 from app.tabular.building import build_table, column_array
 from app.tabular.labels import Labels, path_column

@@ -6,8 +6,8 @@ import pyarrow.compute as pc
 from app.estimators.crossed.rating import Additive
 from app.kinds.crossed.schema import CrossedParameters, CrossedRequest
 from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
-from app.kinds.rating import modelled, quote_columns, quote_matrix
 from app.kinds.results import Result
+from app.kinds.shared.rating import modelled, quote_columns, quote_matrix
 from app.tabular.building import column_array
 
 

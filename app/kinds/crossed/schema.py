@@ -4,11 +4,11 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.kinds.correlation import Errors, KnownCorrelations
 from app.kinds.experience import ExperienceQuote, ExperienceRequest
-from app.kinds.rating import KnownStructure, StructureErrors, Variance
 from app.kinds.requests import Column
 from app.kinds.results import Reply
+from app.kinds.shared.correlation import Errors, KnownCorrelations
+from app.kinds.shared.rating import KnownStructure, StructureErrors, Variance
 from app.problems import listed
 from app.tabular.table import fold
 

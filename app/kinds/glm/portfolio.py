@@ -11,12 +11,12 @@ from app.estimators.arrays import Codes, Vector
 from app.estimators.glm.design import Design
 from app.estimators.glm.model import Model
 from app.estimators.groups import Groups
-from app.kinds.design import mistyped_numbers, read_layout, without_aliases
 from app.kinds.glm.observations import read_observations
 from app.kinds.glm.random_factors import RandomFactor, read_random_factors, require_room
 from app.kinds.glm.request import GlmRequest
 from app.kinds.kind import Context
-from app.kinds.layout import Layout, Variables
+from app.kinds.shared.design import mistyped_numbers, read_layout, without_aliases
+from app.kinds.shared.layout import Layout, Variables
 from app.problems import InputError, Notice, quoted
 from app.tabular.labels import compact
 from app.tabular.table import Table

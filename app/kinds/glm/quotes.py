@@ -15,9 +15,9 @@ from app.kinds.glm import stored
 from app.kinds.glm.replies import GlmParameters
 from app.kinds.glm.request import GlmRequest
 from app.kinds.glm.tables import rated_columns
-from app.kinds.layout import Layout
 from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
 from app.kinds.results import Result
+from app.kinds.shared.layout import Layout
 from app.problems import InputError, quoted
 from app.tabular.names import fold
 

@@ -8,8 +8,8 @@ from app.estimators.glm.families import FamilyName
 from app.estimators.glm.full_credibility import Standard
 from app.estimators.glm.links import LinkName
 from app.estimators.glm.mixed.fitting import Method
-from app.kinds.design import BaseLevels, Categorical, Terms, TermSpec
 from app.kinds.requests import Column, Strict, TableRequest
+from app.kinds.shared.design import BaseLevels, Categorical, Terms, TermSpec
 
 COUNT_FAMILIES = ("poisson", "binomial", "negative-binomial")
 _DEFAULT_LINKS: dict[FamilyName, LinkName] = {"normal": "identity", "binomial": "logit"}

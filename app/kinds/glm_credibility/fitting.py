@@ -11,7 +11,6 @@ from app.estimators.glm.partial import structure as structures
 from app.estimators.glm.partial.blend import Blend, Portfolio, blend, within_range
 from app.estimators.glm.partial.matrix import Draws
 from app.estimators.groups import Groups
-from app.kinds.design import read_design
 from app.kinds.experience import Experience, ExperienceRequest, read_experience
 from app.kinds.glm_credibility.notices import contract_notices, portfolio_notices
 from app.kinds.glm_credibility.schema import (
@@ -23,7 +22,8 @@ from app.kinds.glm_credibility.schema import (
 )
 from app.kinds.kind import Context
 from app.kinds.results import Result
-from app.kinds.structure import checked_coefficients, checked_covariance
+from app.kinds.shared.design import read_design
+from app.kinds.shared.structure import checked_coefficients, checked_covariance
 from app.limits import Limits
 from app.problems import InputError, TooLargeError, figure, quoted
 from app.tabular.building import build_column, build_table

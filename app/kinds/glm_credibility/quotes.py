@@ -5,9 +5,9 @@ import numpy as np
 from app.estimators.glm.links import LINKS
 from app.estimators.glm.partial.blend import premiums_at, within_range
 from app.kinds.glm_credibility.schema import GlmCredibilityParameters, GlmCredibilityRequest
-from app.kinds.layout import Layout
 from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
 from app.kinds.results import Result
+from app.kinds.shared.layout import Layout
 from app.tabular.building import column_array
 
 _CHUNK_CELLS = 2**18

@@ -5,9 +5,9 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from app.estimators.glm.links import LinkName
-from app.kinds.design import BaseLevels, Categorical, Terms
 from app.kinds.requests import Column, Strict, TableRequest
 from app.kinds.results import Diagnostics, Reply
+from app.kinds.shared.design import BaseLevels, Categorical, Terms
 
 MOST_COEFFICIENTS = 30
 Numbers = Annotated[list[Annotated[float, Field(ge=-1e100, le=1e100)]], Field(max_length=MOST_COEFFICIENTS)]

@@ -15,8 +15,8 @@ from app.kinds.glm_reserve.replies import GlmReserveDiagnostics, GlmReserveParam
 from app.kinds.glm_reserve.requests import GRAIN_MONTHS, ClaimsTable, ClassAssumptions, GlmReserveRequest
 from app.kinds.glm_reserve.tables import Tables, coefficients_table
 from app.kinds.kind import Context
-from app.kinds.reserves import scores
 from app.kinds.results import Result
+from app.kinds.shared.reserves import scores
 from app.problems import InputError, Notice
 from app.tabular.building import build_table
 

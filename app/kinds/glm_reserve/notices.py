@@ -9,7 +9,7 @@ from app.estimators.reserving.glm_reserve import GlmReserve
 from app.kinds.glm_reserve.records import day_text
 from app.kinds.glm_reserve.replies import GlmReserveDiagnostics, GlmReserveParameters
 from app.kinds.glm_reserve.requests import GlmReserveRequest
-from app.kinds.layout import Layout
+from app.kinds.shared.layout import Layout
 from app.problems import Notice, figure, listed
 
 _UNLIKELY = 10  # claims that would be expected where there are none

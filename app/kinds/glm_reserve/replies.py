@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 from pydantic import Field, create_model
 
-from app.kinds.reserves import Scored
 from app.kinds.results import Diagnostics, Reply
+from app.kinds.shared.reserves import Scored
 
 
 class GlmReserveParameters(Scored):

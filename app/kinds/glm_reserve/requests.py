@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from app.kinds.design import BaseLevels, Categorical, Terms
 from app.kinds.requests import Column, FitRequest, Name, Source, Strict
+from app.kinds.shared.design import BaseLevels, Categorical, Terms
 
 GRAIN_MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _ONLY_WITH_CLAIMS = ("policies", "terms", "categorical", "base_levels", "settlements_from")

@@ -7,9 +7,9 @@ import pyarrow as pa
 
 from app.estimators.arrays import Codes, Vector
 from app.estimators.glm.design import Design
-from app.kinds.design import read_layout, without_aliases
 from app.kinds.glm_reserve.requests import GlmReserveRequest
-from app.kinds.layout import Layout, Variables
+from app.kinds.shared.design import read_layout, without_aliases
+from app.kinds.shared.layout import Layout, Variables
 from app.limits import Limits
 from app.problems import InputError, Notice, quoted
 from app.tabular.labels import compact, label_of

@@ -12,8 +12,8 @@ from app.estimators.reserving.classes import Estimates
 from app.estimators.reserving.glm_reserve import GlmReserve
 from app.estimators.reserving.lag_regression import LagFit
 from app.estimators.reserving.valuation import Valuation
-from app.kinds.layout import Layout
-from app.kinds.reserves import scores
+from app.kinds.shared.layout import Layout
+from app.kinds.shared.reserves import scores
 from app.tabular.building import build_table
 from app.tabular.periods import TimeAxis
 

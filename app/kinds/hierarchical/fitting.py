@@ -18,8 +18,8 @@ from app.kinds.hierarchical.schema import (
     HierarchicalRequest,
 )
 from app.kinds.kind import Context
-from app.kinds.rating import Portfolio, Volumes, diagnostics, error_of_mean, node_columns, read_portfolio
 from app.kinds.results import Result
+from app.kinds.shared.rating import Portfolio, Volumes, diagnostics, error_of_mean, node_columns, read_portfolio
 from app.problems import TooLargeError
 from app.tabular.building import build_table
 from app.tabular.labels import path_column, run_starts

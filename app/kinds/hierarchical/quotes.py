@@ -6,8 +6,8 @@ import numpy as np
 
 from app.kinds.hierarchical.schema import HierarchicalParameters, HierarchicalRequest
 from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
-from app.kinds.rating import modelled, quote_columns, quote_matrix
 from app.kinds.results import Result
+from app.kinds.shared.rating import modelled, quote_columns, quote_matrix
 from app.problems import listed, quoted
 from app.tabular.building import column_array
 from app.tabular.table import fold

@@ -4,9 +4,9 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.kinds.rating import KnownStructure, RatedNode, RatedQuote, RatingRequest, StructureErrors, Variance
 from app.kinds.requests import Column
 from app.kinds.results import Reply
+from app.kinds.shared.rating import KnownStructure, RatedNode, RatedQuote, RatingRequest, StructureErrors, Variance
 from app.problems import listed
 from app.tabular.table import fold
 

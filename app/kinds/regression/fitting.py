@@ -11,7 +11,6 @@ from app.estimators.groups import Groups
 from app.estimators.regression.estimate import Estimate
 from app.estimators.regression.fitting import fit
 from app.estimators.regression.model import INTERCEPT, Model, Panel
-from app.kinds.correlation import read_errors
 from app.kinds.experience import Experience, read_experience
 from app.kinds.kind import Context
 from app.kinds.regression.known import read_known
@@ -19,6 +18,7 @@ from app.kinds.regression.quotes import stored_lines
 from app.kinds.regression.schema import RegressionErrors, RegressionParameters, RegressionRequest
 from app.kinds.regression.terms import Term, read_term
 from app.kinds.results import LikelihoodDiagnostics, Result
+from app.kinds.shared.correlation import read_errors
 from app.limits import Limits
 from app.problems import Notice, TooLargeError, quoted
 from app.tabular.building import build_column, build_table

@@ -6,10 +6,10 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from app.estimators.regression.model import MOMENT_METHODS, Method
-from app.kinds.correlation import Errors, KnownCorrelations
 from app.kinds.experience import ExperienceQuote, ExperienceRequest
 from app.kinds.requests import Column, Strict
 from app.kinds.results import Reply
+from app.kinds.shared.correlation import Errors, KnownCorrelations
 from app.problems import listed
 from app.tabular.table import fold
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, StringConstraints, model_validator
 
 from app.estimators.studies.noise import Distribution
-from app.kinds.correlation import MOST_LAGS, Errors
 from app.kinds.requests import Column, FitRequest, Strict
 from app.kinds.results import Diagnostics, Reply
+from app.kinds.shared.correlation import MOST_LAGS, Errors
 
 Number = Annotated[float, Field(ge=-1e50, le=1e50)]
 Variance = Annotated[float, Field(ge=0, le=1e50)]

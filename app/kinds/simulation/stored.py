@@ -16,10 +16,7 @@ from app.kinds.kind import Context, Fit
 from app.kinds.registry import get_kind
 from app.kinds.regression.schema import RegressionKnown
 from app.kinds.requests import TableRequest
-from app.kinds.simulation.models import MODELS, Model, Setting
-from app.kinds.simulation.plan import Plan, error_law, require_methods, require_overrides, require_room, with_errors
-from app.kinds.simulation.schema import SimulationRequest, TrueErrors
-from app.kinds.structure import (
+from app.kinds.shared.structure import (
     STRUCTURAL,
     all_parameters,
     checked_coefficients,
@@ -27,7 +24,10 @@ from app.kinds.structure import (
     estimated_parameters,
     flattened,
 )
-from app.kinds.table_rows import TableRows, for_long_table
+from app.kinds.shared.table_rows import TableRows, for_long_table
+from app.kinds.simulation.models import MODELS, Model, Setting
+from app.kinds.simulation.plan import Plan, error_law, require_methods, require_overrides, require_room, with_errors
+from app.kinds.simulation.schema import SimulationRequest, TrueErrors
 from app.kinds.validation import validated
 from app.limits import Limits
 from app.problems import InputError, Notice, ProblemError, listed

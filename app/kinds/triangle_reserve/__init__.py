@@ -5,8 +5,8 @@ import numpy as np
 from app.estimators.arrays import Vector
 from app.examples import example_columns
 from app.kinds.kind import Context, Example, Kind
-from app.kinds.reserves import reserve_finding, scores
 from app.kinds.results import Result
+from app.kinds.shared.reserves import reserve_finding, scores
 from app.kinds.triangle_reserve import schema
 from app.kinds.triangle_reserve.batches import Batches, fit_batches
 from app.kinds.triangle_reserve.notices import triangle_notices

@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from app.kinds.requests import Column, TableRequest
-from app.kinds.reserves import CashFlow, ProjectedCell, Scored
 from app.kinds.results import Diagnostics, Reply
+from app.kinds.shared.reserves import CashFlow, ProjectedCell, Scored
 
 Method = Literal["chain-ladder", "bornhuetter-ferguson", "benktander", "cape-cod", "credibility"]
 DevelopmentGrain = Literal["month", "quarter", "half-year", "year"]

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from app.estimators.arrays import Codes, Mask, Matrix, Stack, Vector
 from app.estimators.reserving import tails
-from app.kinds.reserves import scores
+from app.kinds.shared.reserves import scores
 from app.kinds.triangle_reserve.batches import Batches
 from app.kinds.triangle_reserve.fitting import Projection
 from app.kinds.triangle_reserve.reading import Sheet

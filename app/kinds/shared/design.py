@@ -12,8 +12,8 @@ from pydantic import Field
 from app.estimators.arrays import Codes, Vector
 from app.estimators.glm.design import Design
 from app.estimators.glm.linear import independent_columns
-from app.kinds.layout import Factor, Layout, TermLayout, Variables, cell_keys
 from app.kinds.requests import Column, Scalar
+from app.kinds.shared.layout import Factor, Layout, TermLayout, Variables, cell_keys
 from app.limits import Limits
 from app.problems import InputError, Notice, listed, quoted
 from app.tabular.labels import compact, label_of

@@ -9,7 +9,7 @@ from app.estimators.arrays import Vector
 from app.estimators.groups import Groups
 from app.kinds.quoting import Quoter, QuoteRows
 from app.kinds.requests import TableRequest
-from app.kinds.wide import WEIGHTS
+from app.kinds.shared.wide import WEIGHTS
 from app.problems import InputError, quoted
 from app.tabular.table import Table, fold
 

@@ -1,0 +1,1 @@
+"""What some kinds have in common, but the service does not use."""
