@@ -39,6 +39,7 @@ class Server:
     port: int
     key: str
     folder: Path
+    pid: int
     seconds_to_start: float
 
     def send(self, method: str, path: str, body: Any = None) -> bytes:
@@ -82,11 +83,11 @@ def serving(*command: str) -> Iterator[Server]:
         arguments = [*(command or (CREDENCE, "serve")), "--port", str(port)]
         with subprocess.Popen(arguments, env=environment, stdout=log, stderr=log, cwd=HERE.parent) as process:
             try:
-                while not _answers(Server(port, key, Path(folder), 0)):
+                while not _answers(Server(port, key, Path(folder), process.pid, 0)):
                     if process.poll() is not None:
                         raise RuntimeError(Path(log.name).read_text())
                     time.sleep(0.02)
-                yield Server(port, key, Path(folder), time.perf_counter() - started)
+                yield Server(port, key, Path(folder), process.pid, time.perf_counter() - started)
             finally:
                 process.terminate()
 

@@ -22,14 +22,14 @@ EMPTY_ROUTE = (sys.executable, "-m", "uvicorn", "benchmarks.peers.empty_route:ap
 ROUNDS = 5
 
 
-def portfolio() -> tuple[pa.Table, bytes]:
-    random, rows = np.random.default_rng(1), ENTITIES * PERIODS
+def portfolio(entities: int = ENTITIES) -> tuple[pa.Table, bytes]:
+    random, rows = np.random.default_rng(1), entities * PERIODS
     weights = random.uniform(1, 100, rows).round(2)
-    means = np.repeat(random.normal(1000, 100, ENTITIES), PERIODS)
+    means = np.repeat(random.normal(1000, 100, entities), PERIODS)
     table = pa.table(
         {
-            "policy": np.repeat([f"P{number:06}" for number in range(ENTITIES)], PERIODS),
-            "year": np.tile(np.arange(2016, 2016 + PERIODS), ENTITIES),
+            "policy": pa.array([f"P{number:07}" for number in range(entities)]).take(np.arange(rows) // PERIODS),
+            "year": np.tile(np.arange(2016, 2016 + PERIODS), entities),
             "ratio": (means + random.normal(0, 500, rows) / np.sqrt(weights)).round(2),
             "exposure": weights,
         }
@@ -48,8 +48,8 @@ def published(server: Server) -> tuple[str, str]:
     return dataset, fit_id
 
 
-def policies(count: int) -> list[dict[str, str]]:
-    return [{"policy": f"P{number:06}"} for number in np.random.default_rng(2).integers(ENTITIES, size=count)]
+def policies(count: int, entities: int = ENTITIES) -> list[dict[str, str]]:
+    return [{"policy": f"P{number:07}"} for number in np.random.default_rng(2).integers(entities, size=count)]
 
 
 def quotes_a_second() -> Iterator[Measurement]:
