@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
+from decimal import Decimal
 from itertools import islice
 from typing import Any
 
@@ -94,4 +95,6 @@ def listed(names: Iterable[object], most: int = 30) -> str:
 
 def figure(value: float, digits: int = 6) -> str:
     """Return a number for a sentence: about `digits` significant digits, and all those before the point."""
+    if 1e-6 <= abs(value) < 1e-4:
+        return f"{Decimal(f'{value:.{digits}g}'):f}"
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:,.{digits}g}"
