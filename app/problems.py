@@ -74,6 +74,12 @@ class TooLargeError(ProblemError):
         super().__init__(413, "too_large", f"{what} is over the limit of {limit:,}. {cure}")
 
 
+def require_memory(needed: int, what: str, limit: int) -> None:
+    """Refuse work that is expected to need more bytes than a fit may have."""
+    if needed > limit:
+        raise TooLargeError(f"The memory for {what}, {needed:,} bytes,", limit, "fit_memory_bytes")
+
+
 def internal_error(reference: str) -> ProblemError:
     detail = f"Credence failed through a fault of its own. Its log has the place, under {reference}."
     return ProblemError(500, "internal_error", detail)

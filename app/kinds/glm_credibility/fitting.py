@@ -25,7 +25,7 @@ from app.kinds.results import Result
 from app.kinds.shared.design import read_design
 from app.kinds.shared.structure import checked_coefficients, checked_covariance
 from app.limits import Limits
-from app.problems import InputError, TooLargeError, figure, quoted
+from app.problems import InputError, TooLargeError, figure, quoted, require_memory
 from app.tabular.building import build_column, build_table
 
 _DRAWS_A_COEFFICIENT = 10
@@ -132,9 +132,7 @@ def _draw_count(request: GlmCredibilityRequest, width: int, contracts: Groups, l
     if count * contracts.count > limits.max_rows:
         raise TooLargeError(f"{count:,} draws for each of {contracts.count:,} contracts", limits.max_rows, "max_rows")
     needed = 8 * count * (int(contracts.sizes.max()) * (3 * width + 20) + 3 * width**2 + 3 * contracts.count)
-    if needed > limits.fit_memory_bytes:
-        what = f"The memory for {count:,} draws, {needed:,} bytes,"
-        raise TooLargeError(what, limits.fit_memory_bytes, "fit_memory_bytes")
+    require_memory(needed, f"{count:,} draws", limits.fit_memory_bytes)
     return count
 
 

@@ -20,7 +20,7 @@ from app.kinds.regression.terms import Term, read_term
 from app.kinds.results import LikelihoodDiagnostics, Result
 from app.kinds.shared.correlation import read_errors
 from app.limits import Limits
-from app.problems import Notice, TooLargeError, quoted
+from app.problems import Notice, quoted, require_memory
 from app.tabular.building import build_column, build_table
 
 _PLOTTED_ENTITIES, _PLOTTED_ROWS = 12, 2000
@@ -34,7 +34,7 @@ def estimate(request: RegressionRequest, context: Context) -> Result[RegressionP
     table, is_exponential = experience.table, request.trend == "exponential"
     labels = table.labels(request.entity, "entity")
     entities = Groups(labels.codes, labels.count)
-    _require_memory(request, len(table), labels.count, context.limits)
+    _require_room(request, len(table), labels.count, context.limits)
     terms = [read_term(table, name, "terms", request.period) for name in request.terms]
     fixed_terms = [read_term(table, name, "fixed_terms", request.period) for name in request.fixed_terms]
     panel = Panel(
@@ -83,14 +83,12 @@ def _logarithms(request: RegressionRequest, experience: Experience) -> Vector:
     return np.log(experience.values)
 
 
-def _require_memory(request: RegressionRequest, rows: int, entities: int, limits: Limits) -> None:
+def _require_room(request: RegressionRequest, rows: int, entities: int, limits: Limits) -> None:
     size = 1 + len(request.terms)
     columns = size + len(request.fixed_terms) + 1
     copies = 3 + request.errors.correlated * (5 + 3 * request.errors.order)
     needed = 8 * (rows * columns * copies + entities * size * (12 * size + 7 * columns))
-    if needed > limits.fit_memory_bytes:
-        what = f"The memory for {rows:,} rows with {columns - 1} coefficients, {needed:,} bytes,"
-        raise TooLargeError(what, limits.fit_memory_bytes, "fit_memory_bytes")
+    require_memory(needed, f"{rows:,} rows with {columns - 1} coefficients", limits.fit_memory_bytes)
 
 
 def _parameters(request: RegressionRequest, fitted: Estimate, factor: float | None) -> RegressionParameters:

@@ -10,7 +10,7 @@ from app.estimators.likelihood.structures import error_structure
 from app.estimators.likelihood.whitening import CorrelatedErrors
 from app.kinds.requests import Strict
 from app.limits import Limits
-from app.problems import InputError, TooLargeError, quoted
+from app.problems import InputError, TooLargeError, quoted, require_memory
 from app.tabular.labels import label_of
 from app.tabular.periods import Periods, read_periods
 from app.tabular.table import Table
@@ -67,9 +67,7 @@ def read_errors(
     if correlated.longest > limits.max_coefficients:
         what = f"With correlated errors, the {correlated.longest:,} periods of one {member}"
         raise TooLargeError(what, limits.max_coefficients, "max_coefficients")
-    if correlated.bytes_needed > limits.fit_memory_bytes:
-        what = f"The memory for correlated errors on these patterns of periods, {correlated.bytes_needed:,} bytes,"
-        raise TooLargeError(what, limits.fit_memory_bytes, "fit_memory_bytes")
+    require_memory(correlated.bytes_needed, "correlated errors on these patterns of periods", limits.fit_memory_bytes)
     return correlated
 
 

@@ -8,7 +8,7 @@ from app.estimators.studies.noise import ErrorLaw
 from app.estimators.studies.study import Study
 from app.kinds.simulation.schema import SimulationRequest, TrueErrors
 from app.limits import Limits
-from app.problems import InputError, Notice, TooLargeError, listed, quoted
+from app.problems import InputError, Notice, TooLargeError, listed, quoted, require_memory
 
 _BYTES_A_ROW = 400
 _BYTES_A_SCORE = 80
@@ -54,14 +54,9 @@ def require_room(replicates: int, rows: int, limits: Limits, longest_correlated:
     if longest_correlated > limits.max_coefficients:
         what = f"With correlated errors, a series of {longest_correlated:,} periods"
         raise TooLargeError(what, limits.max_coefficients, "max_coefficients")
-    _require_memory(rows * _BYTES_A_ROW, f"one replicate of {rows:,} rows", limits)
+    require_memory(rows * _BYTES_A_ROW, f"one replicate of {rows:,} rows", limits.fit_memory_bytes)
 
 
 def require_room_for_scores(replicates: int, plan: Plan, limits: Limits) -> None:
     scores = replicates * len(plan.methods) * (len(plan.study.truth) + len(plan.study.unit_parameters))
-    _require_memory(scores * _BYTES_A_SCORE, f"the scores of {replicates:,} replicates", limits)
-
-
-def _require_memory(needed: int, what: str, limits: Limits) -> None:
-    if needed > limits.fit_memory_bytes:
-        raise TooLargeError(f"The memory for {what}, {needed:,} bytes,", limits.fit_memory_bytes, "fit_memory_bytes")
+    require_memory(scores * _BYTES_A_SCORE, f"the scores of {replicates:,} replicates", limits.fit_memory_bytes)

@@ -18,7 +18,7 @@ from app.kinds.triangle_reserve.fitting import Projection, complete
 from app.kinds.triangle_reserve.reading import Failures, Sheet, read_sheet
 from app.kinds.triangle_reserve.schema import TriangleRequest
 from app.limits import Limits
-from app.problems import InputError, TooLargeError
+from app.problems import InputError, TooLargeError, require_memory
 from app.tabular.building import list_column
 from app.tabular.labels import compact, path_column
 from app.tabular.table import Table
@@ -125,6 +125,5 @@ def _require_room(cells: Cells, taken: int, triangles: int, limits: Limits) -> i
     size, what = count * origins * (ages + 1), f"{triangles:,} triangles of {origins:,} origins by {ages:,} ages"
     if taken + size > limits.max_rows:
         raise TooLargeError(f"The projection of {what}", limits.max_rows, "max_rows")
-    if (taken + size) * _BYTES_A_CELL + triangles * _BYTES_A_TRIANGLE > limits.fit_memory_bytes:
-        raise TooLargeError(f"The memory for {what}", limits.fit_memory_bytes, "fit_memory_bytes")
+    require_memory((taken + size) * _BYTES_A_CELL + triangles * _BYTES_A_TRIANGLE, what, limits.fit_memory_bytes)
     return size
