@@ -21,6 +21,12 @@ class Groups:
     def sizes(self) -> Codes:
         return np.array([len(self.codes)]) if self.count == 1 else np.bincount(self.codes, minlength=self.count)
 
+    def representatives(self) -> Codes:
+        """Return one member of each group. No group may be empty."""
+        members = np.empty(self.count, np.intp)
+        members[self.codes] = np.arange(len(self.codes))
+        return members
+
     def sum(self, values: Vector) -> Vector:
         if len(values) < _MANY:
             return np.bincount(self.codes, values, minlength=self.count).astype(np.float64, copy=False)

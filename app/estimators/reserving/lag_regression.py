@@ -35,9 +35,7 @@ class Spans:
         for ends in (self.first, self.last):
             if ends is not None:
                 groups = groups.split_by(Groups(ends, int(ends.max()) + 1))[0]
-        member = np.empty(groups.count, np.intp)
-        member[groups.codes] = np.arange(len(self.classes))
-        cuts = range(_CHUNK, groups.count, _CHUNK)
+        member, cuts = groups.representatives(), range(_CHUNK, groups.count, _CHUNK)
         return [
             Spans(self.classes[rows], self.first[rows], None if self.last is None else self.last[rows], weights)
             for rows, weights in zip(np.split(member, cuts), np.split(groups.sum(self.weights), cuts), strict=True)

@@ -14,7 +14,8 @@ from app.kinds.comparison.schema import WIDE, ComparisonRequest
 from app.kinds.experience import Experience, ExperienceRequest, read_experience
 from app.kinds.kind import Context
 from app.kinds.requests import TableRequest
-from app.kinds.shared.table_rows import for_long_table, groups_of
+from app.kinds.shared.grouping import groups_of
+from app.kinds.shared.table_rows import for_long_table
 from app.problems import InputError, Notice, quoted
 from app.tabular.names import fold
 from app.tabular.periods import read_periods

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import pyarrow as pa
 
 from app.estimators.arrays import Codes, Vector
@@ -16,9 +15,9 @@ from app.kinds.glm.random_factors import RandomFactor, read_random_factors, requ
 from app.kinds.glm.request import GlmRequest
 from app.kinds.kind import Context
 from app.kinds.shared.design import mistyped_numbers, read_layout, without_aliases
+from app.kinds.shared.grouping import by_number, class_objects, combined
 from app.kinds.shared.layout import Layout, Variables
 from app.problems import InputError, Notice, quoted
-from app.tabular.labels import compact
 from app.tabular.table import Table
 
 
@@ -41,16 +40,14 @@ class Portfolio:
     def class_column(self) -> pa.Array:
         """Return each class as an object of its labels and numbers."""
         columns: dict[str, pa.Array] = {}
-        for name in dict.fromkeys(name for term in self.layout.terms for name in term.columns):
+        for name in self.layout.table_columns:
             if (factor := self.layout.factors.get(name)) is None:
                 columns[name] = pa.array(self.variables.numbers[name])
             else:
                 columns[name] = pa.array(factor.levels, pa.string()).take(self.variables.codes[name])
         for random, levels in zip(self.factors, self.levels, strict=True):
             columns |= {name: random.labels(name, levels) for name in random.columns if name not in columns}
-        # Parquet has no object without fields, so the one class of a model with no terms gets a name.
-        columns = columns or {"portfolio": pa.array(["all"])}
-        return pa.StructArray.from_arrays(list(columns.values()), list(columns))
+        return class_objects(columns)
 
 
 def read_portfolio(request: GlmRequest, context: Context) -> Portfolio:
@@ -61,9 +58,8 @@ def read_portfolio(request: GlmRequest, context: Context) -> Portfolio:
         table, request.terms, request.categorical, request.base_levels, model.weights, context.limits
     )
     factors, notices = read_random_factors(request, table)
-    classes = _classes(len(table), _groupings(layout, variables, factors))
-    members = np.empty(classes.count, np.intp)
-    members[classes.codes] = np.arange(len(table))
+    classes = combined(len(table), _groupings(layout, variables, factors))
+    members = classes.representatives()
     variables = variables.take(members)
     coded = without_aliases(layout, variables)
     if factors:
@@ -83,38 +79,9 @@ def _refuse_response_as_term(request: GlmRequest, table: Table) -> None:
 
 
 def _groupings(layout: Layout, variables: Variables, factors: Sequence[RandomFactor]) -> Iterator[Groups]:
-    for name in dict.fromkeys(name for term in layout.terms for name in term.columns):
+    for name in layout.table_columns:
         if name in layout.factors:
             yield Groups(variables.codes[name], len(layout.factors[name].levels))
-            continue
-        numbers = variables.numbers[name]
-        whole = np.abs(numbers).max() < 2**52 and np.array_equal(integers := numbers.astype(np.int64), numbers)
-        codes = compact(integers)[0] if whole else np.unique(numbers, return_inverse=True)[1]
-        yield Groups(codes, int(codes.max()) + 1)
+        else:
+            yield by_number(variables.numbers[name])
     yield from (factor.rows for factor in factors)
-
-
-def _classes(rows: int, groupings: Iterator[Groups]) -> Groups:
-    """Return the combinations that occur, in the order of their columns' values."""
-    keys, span = np.zeros(rows, np.int64), 1
-    for groups in groupings:
-        if span * groups.count >= 2**62:
-            keys, span = _ranks(keys, span)
-        keys *= groups.count
-        keys += groups.codes
-        span *= groups.count
-    return Groups(*_ranks(keys, span))
-
-
-def _ranks(keys: Codes, span: int) -> tuple[Codes, int]:
-    """Return the rank of each key among the distinct ones, and their number. Keys lie in range(span)."""
-    bits = len(keys).bit_length()
-    if span <= 4 * len(keys) or span.bit_length() + bits > 62:
-        ranks, distinct = compact(keys)
-        return ranks, len(distinct)
-    # Sorting the keys with each row's number in the low bits is several times quicker than `argsort`.
-    packed = np.sort(keys << bits | np.arange(len(keys)))
-    in_order = np.append(0, np.cumsum(np.diff(packed >> bits) > 0))
-    ranks = np.empty(len(keys), np.intp)
-    ranks[packed & (2**bits - 1)] = in_order
-    return ranks, int(in_order[-1]) + 1

@@ -7,12 +7,14 @@ import pyarrow as pa
 
 from app.estimators.arrays import Codes, Vector
 from app.estimators.glm.design import Design
+from app.estimators.groups import Groups
 from app.kinds.glm_reserve.requests import GlmReserveRequest
 from app.kinds.shared.design import read_layout, without_aliases
+from app.kinds.shared.grouping import by_number, class_objects, combined
 from app.kinds.shared.layout import Layout, Variables
 from app.limits import Limits
 from app.problems import InputError, Notice, quoted
-from app.tabular.labels import compact, label_of
+from app.tabular.labels import label_of
 from app.tabular.table import Table
 
 
@@ -25,12 +27,11 @@ class RiskClasses:
     notices: list[Notice]
 
     def column(self) -> pa.Array:
-        """Return each class as an object. Parquet has no object without fields, so a lone class gets a name."""
+        """Return each class as an object."""
         codes, factors = self.variables.codes, self.layout.factors
         parts = {name: pa.array(factors[name].levels, pa.string()).take(codes[name]) for name in codes}
         parts |= {name: pa.array(values) for name, values in self.variables.numbers.items()}
-        parts = parts or {"portfolio": pa.array(["all"])}
-        return pa.StructArray.from_arrays(list(parts.values()), list(parts))
+        return class_objects(parts)
 
     def of_claims(self, claims: Table) -> Codes:
         """Return the class of each claim, which the policies must have."""
@@ -38,10 +39,10 @@ class RiskClasses:
         for name, codes in self.variables.codes.items():
             labels, positions = claims.labels(name, "terms"), self.layout.factors[name].positions
             found = np.array([positions.get(label, len(positions)) for label in labels.names.to_pylist()], np.intp)
-            columns.append(np.append(codes, found[labels.codes]))
+            columns.append(Groups(np.append(codes, found[labels.codes]), len(positions) + 1))
         for name, values in self.variables.numbers.items():
-            columns.append(_ranks(np.append(values, claims.numbers(name, "terms"))))
-        keys = _combined(columns, count + len(claims))
+            columns.append(by_number(np.append(values, claims.numbers(name, "terms"))))
+        keys = combined(count + len(claims), columns).codes
         owners = np.full(keys.max() + 1, -1)
         owners[keys[:count]] = np.arange(count)
         classes: Codes = owners[keys[count:]]
@@ -58,28 +59,7 @@ class RiskClasses:
 
 def read_classes(table: Table, request: GlmReserveRequest, weights: Vector, limits: Limits) -> RiskClasses:
     layout, variables = read_layout(table, request.terms, request.categorical, request.base_levels, weights, limits)
-    codes = _combined([*variables.codes.values(), *map(_ranks, variables.numbers.values())], len(table))
-    member = np.empty(codes.max() + 1, np.intp)
-    member[codes] = np.arange(len(codes))
-    coded = without_aliases(layout, variables.take(member))
-    return RiskClasses(coded.layout, coded.design, coded.variables, codes, coded.notices)
-
-
-def _ranks(values: Vector) -> Codes:
-    whole = values.astype(np.int64) if np.abs(values).max() < 2**53 else None
-    if whole is not None and (whole == values).all():
-        return compact(whole)[0]
-    return np.unique(values, return_inverse=True)[1]
-
-
-def _combined(columns: list[Codes], rows: int) -> Codes:
-    """Return each row's rank among the distinct combinations of some codes."""
-    keys, size = np.zeros(rows, np.intp), 1
-    for codes in columns:
-        if size * (count := int(codes.max()) + 1) > 2**62:
-            keys, distinct = compact(keys)
-            size = len(distinct)
-        keys *= count
-        keys += codes
-        size *= count
-    return compact(keys)[0] if size <= 4 * rows else np.unique(keys, return_inverse=True)[1]
+    levels = [Groups(codes, len(layout.factors[name].levels)) for name, codes in variables.codes.items()]
+    classes = combined(len(table), [*levels, *map(by_number, variables.numbers.values())])
+    coded = without_aliases(layout, variables.take(classes.representatives()))
+    return RiskClasses(coded.layout, coded.design, coded.variables, classes.codes, coded.notices)

@@ -78,6 +78,11 @@ class Layout:
         factors = {name: Factor(**factor) for name, factor in state["factors"].items()}
         return cls(factors, [TermLayout(**term) for term in state["terms"]], state["centres"])
 
+    @property
+    def table_columns(self) -> list[str]:
+        """The columns that the terms read, each once."""
+        return list(dict.fromkeys(name for term in self.terms for name in term.columns))
+
     @cached_property
     def names(self) -> list[str]:
         """The name of each coefficient: `Intercept`, `bm`, `car[medium]` or `car[medium]:bm`."""
@@ -125,7 +130,7 @@ class Layout:
     def read_table(self, table: Table) -> Variables:
         """Read another table with the same columns. A level that the fit did not see is an error."""
         variables = Variables(len(table), {}, {})
-        for name in dict.fromkeys(name for term in self.terms for name in term.columns):
+        for name in self.table_columns:
             if (factor := self.factors.get(name)) is None:
                 variables.numbers[name] = table.numbers(name, "terms")
                 continue

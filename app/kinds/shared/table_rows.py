@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from app.estimators.arrays import Vector
-from app.estimators.groups import Groups
 from app.kinds.quoting import Quoter, QuoteRows
 from app.kinds.requests import TableRequest
 from app.kinds.shared.wide import WEIGHTS
@@ -21,15 +20,6 @@ def for_long_table(request: RequestT) -> RequestT:
     wide = {name: f"{name}_columns" for name in ("value", "total")} | {"weight": WEIGHTS}
     used = {name: field for name, field in wide.items() if vars(request).get(field)}
     return request.model_copy(update={**used, **dict.fromkeys(used.values())})
-
-
-def groups_of(table: Table, columns: Sequence[str]) -> Groups:
-    """Return the rows grouped by the combinations of labels in some columns."""
-    groups = Groups(np.zeros(len(table), np.intp), 1)
-    for column in columns:
-        labels = table.labels(column)
-        groups = groups.split_by(Groups(labels.codes, labels.count))[0]
-    return groups
 
 
 class TableRows(QuoteRows):

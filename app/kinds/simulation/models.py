@@ -26,9 +26,9 @@ from app.kinds.glm.observations import read_observations
 from app.kinds.kind import Context
 from app.kinds.regression.terms import read_term
 from app.kinds.shared.correlation import Errors, read_errors
+from app.kinds.shared.grouping import groups_of
 from app.kinds.shared.layout import Layout
 from app.kinds.shared.rating import read_portfolio
-from app.kinds.shared.table_rows import groups_of
 from app.problems import InputError, Notice
 from app.tabular.periods import read_periods
 from app.tabular.table import Table

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from app.estimators.arrays import Codes, Mask
 from app.estimators.groups import Groups
 from app.kinds.kind import Context
+from app.kinds.shared.grouping import by_labels
 from app.kinds.triangle_reserve.cells import Cells, read_cells
 from app.kinds.triangle_reserve.fitting import Projection, complete
 from app.kinds.triangle_reserve.reading import Failures, Sheet, read_sheet
@@ -74,14 +75,11 @@ def fit_batches(request: TriangleRequest, context: Context) -> Batches:
 
 
 def _read_groups(table: Table, names: list[str]) -> tuple[Groups, pa.Array]:
-    groups = Groups(np.zeros(len(table), np.intp), 1)
     if not names:
-        return groups, list_column(pa.array([], pa.string()), 1, 0)
+        return Groups(np.zeros(len(table), np.intp), 1), list_column(pa.array([], pa.string()), 1, 0)
     columns = [table.labels(name, "by") for name in names]
-    for labels in columns:
-        groups = groups.split_by(Groups(labels.codes, labels.count))[0]
-    member = np.empty(groups.count, np.intp)
-    member[groups.codes] = np.arange(len(table))
+    groups = by_labels(len(table), columns)
+    member = groups.representatives()
     return groups, path_column([labels.names for labels in columns], [labels.codes[member] for labels in columns])
 
 
