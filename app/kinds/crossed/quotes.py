@@ -5,7 +5,7 @@ import pyarrow.compute as pc
 
 from app.estimators.crossed.rating import Additive
 from app.kinds.crossed.schema import CrossedParameters, CrossedRequest
-from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
+from app.kinds.quoting import Positions, QuoteColumns, Quoter, QuoteRows
 from app.kinds.results import Result
 from app.kinds.shared.rating import modelled, quote_columns, quote_matrix
 from app.tabular.building import column_array
@@ -14,13 +14,13 @@ from app.tabular.building import column_array
 def quoter(request: CrossedRequest, result: Result[CrossedParameters]) -> Quoter:
     cells, parameters, names = result.tables["cells"], result.parameters, request.factors
     levels = [result.tables["effects"].filter(pc.field("factor") == name) for name in names]
-    codes = [{level: code for code, level in enumerate(table.column("level").to_pylist())} for table in levels]
+    codes = [Positions(table.column("level")) for table in levels]
     effects = [[*table.column("effect").to_pylist(), None] for table in levels]
     first, second = (
         pc.index_in(pc.list_element(cells.column("path"), factor), table.column("level")).to_numpy().astype(np.intp)
         for factor, table in enumerate(levels)
     )
-    width = len(codes[1]) + 1
+    width = levels[1].num_rows + 1
     position_of = dict(zip((first * width + second).tolist(), range(len(first)), strict=True)).get
     priors = parameters.collective_mean + column_array(levels[0], "effect")[first]
     priors += column_array(levels[1], "effect")[second]
@@ -28,10 +28,7 @@ def quoter(request: CrossedRequest, result: Result[CrossedParameters]) -> Quoter
     seen, additive = [*(column_array(cells, "weight") > 0).tolist(), False], _additive(result)
 
     def quote(rows: QuoteRows) -> QuoteColumns:
-        wanted = (
-            [known.get(label, len(known)) for label in rows.labels(name)]
-            for known, name in zip(codes, names, strict=True)
-        )
+        wanted = (known.of(rows.labels(name)) for known, name in zip(codes, names, strict=True))
         pairs = list(zip(*wanted, strict=True))
         found = [position_of(i * width + j, -1) for i, j in pairs]
         numbers = matrix.take(found, 0)

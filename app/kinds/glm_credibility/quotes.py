@@ -5,7 +5,7 @@ import numpy as np
 from app.estimators.glm.links import LINKS
 from app.estimators.glm.partial.blend import premiums_at, within_range
 from app.kinds.glm_credibility.schema import GlmCredibilityParameters, GlmCredibilityRequest
-from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
+from app.kinds.quoting import Positions, QuoteColumns, Quoter, QuoteRows
 from app.kinds.results import Result
 from app.kinds.shared.layout import Layout
 from app.tabular.building import column_array
@@ -18,12 +18,13 @@ def quoter(request: GlmCredibilityRequest, result: Result[GlmCredibilityParamete
     collective = np.array(result.state["collective"])
     drawn, unit = np.ascontiguousarray(column_array(result.tables["_draws"], "coefficients").T), np.eye(len(collective))
     own, draw_weights = (column_array(result.tables["_contracts"], name) for name in ("own", "draw_weights"))
-    positions = {name: index for index, name in enumerate(result.tables["entities"].column("entity").to_pylist())}
+    positions = Positions(result.tables["entities"].column("entity"))
     step = max(_CHUNK_CELLS // drawn.shape[1], 1)
 
     def quote(rows: QuoteRows) -> QuoteColumns:
-        found = np.array([positions.get(label, -1) for label in rows.labels(request.entity)])
-        known, entries = found >= 0, layout.entries(layout.read_rows(rows))
+        found = np.array(positions.of(rows.labels(request.entity)))
+        known, entries = found < len(own), layout.entries(layout.read_rows(rows))
+        found[~known] = -1  # any contract will do, as its numbers are not used
         design = np.einsum("nt,ntp->np", entries.values, unit[entries.columns])
         means, blended = link.mean(design @ collective), np.empty(len(rows))
         for start in range(0, len(rows), step):

@@ -12,7 +12,7 @@ import pyarrow as pa
 from app.estimators.regression import stacks
 from app.estimators.regression.estimate import Estimate
 from app.kinds.experience import INTERVAL_QUANTILE
-from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
+from app.kinds.quoting import Positions, QuoteColumns, Quoter, QuoteRows
 from app.kinds.regression.schema import RegressionParameters, RegressionRequest
 from app.kinds.regression.terms import QuotedTerm
 from app.kinds.results import Result
@@ -42,14 +42,14 @@ def stored_lines(fitted: Estimate) -> tuple[pa.Table, dict[str, Any]]:
 def quoter(request: RegressionRequest, result: Result[RegressionParameters]) -> Quoter:
     entities, size, is_exponential = result.tables["entities"], 1 + len(request.terms), request.trend == "exponential"
     unseen = entities.num_rows
-    positions = dict(zip(entities.column("entity").to_pylist(), range(unseen), strict=True))
+    positions = Positions(entities.column("entity"))
     lines = column_array(result.tables["_lines"], "line").reshape(unseen + 1, size, -1)
     terms = [QuotedTerm(description) for description in result.state["terms"]]
     centres, rotation, shared = (np.array(result.state[name]) for name in ("centres", "rotation", "shared"))
     prior = lines[-1, :, 2 : 2 + size].copy()
 
     def quote(rows: QuoteRows) -> QuoteColumns:
-        found = [positions.get(label, unseen) for label in rows.labels(request.entity)]
+        found = positions.of(rows.labels(request.entity))
         design = np.ones((len(found), len(centres)))
         for index, term in enumerate(terms, 1):
             design[:, index] = term.read(rows)
