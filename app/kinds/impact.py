@@ -15,7 +15,8 @@ from app.kinds.requests import Cell, Column, FitRequest, Source
 from app.kinds.results import Reply
 from app.kinds.shared.table_rows import for_long_table
 from app.problems import InputError, TooLargeError
-from app.tabular.table import Table, fold
+from app.tabular.names import fold
+from app.tabular.table import Table
 
 Row = dict[str, Any]
 _EDGES = (-0.2, -0.1, -0.05, -0.01, 0.01, 0.05, 0.1, 0.2)

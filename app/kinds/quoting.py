@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from app.estimators.arrays import Vector
 from app.problems import InputError, listed, quoted
 from app.tabular.labels import label_of
-from app.tabular.table import fold
+from app.tabular.names import fold
 
 _LABEL_TYPES = (str, int)
 LARGE_BATCH = 300  # From here on, arrays are quicker than lists.

@@ -17,8 +17,6 @@ from app.tabular.labels import Labels, encode, label_of
 from app.tabular.names import fold
 from app.tabular.number_text import Numerals, try_cast, written_numbers
 
-__all__ = ["Table", "fold"]
-
 
 @dataclass(frozen=True)
 class Table:

@@ -10,7 +10,7 @@ from app.kinds.results import Reply
 from app.kinds.shared.correlation import Errors, KnownCorrelations
 from app.kinds.shared.rating import KnownStructure, StructureErrors, Variance
 from app.problems import listed
-from app.tabular.table import fold
+from app.tabular.names import fold
 
 
 class CrossedKnown(KnownStructure):

@@ -10,7 +10,7 @@ from app.kinds.results import Result
 from app.kinds.shared.rating import modelled, quote_columns, quote_matrix
 from app.problems import listed, quoted
 from app.tabular.building import column_array
-from app.tabular.table import fold
+from app.tabular.names import fold
 
 Path = tuple[str, ...]
 

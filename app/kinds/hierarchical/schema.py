@@ -8,7 +8,7 @@ from app.kinds.requests import Column
 from app.kinds.results import Reply
 from app.kinds.shared.rating import KnownStructure, RatedNode, RatedQuote, RatingRequest, StructureErrors, Variance
 from app.problems import listed
-from app.tabular.table import fold
+from app.tabular.names import fold
 
 MOST_LEVELS = 50
 

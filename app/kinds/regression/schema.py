@@ -11,7 +11,7 @@ from app.kinds.requests import Column, Strict
 from app.kinds.results import Reply
 from app.kinds.shared.correlation import Errors, KnownCorrelations
 from app.problems import listed
-from app.tabular.table import fold
+from app.tabular.names import fold
 
 MOST_TERMS = 20
 MOST_FIXED_TERMS = 100

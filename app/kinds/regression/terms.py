@@ -9,8 +9,9 @@ import numpy as np
 from app.estimators.arrays import Vector
 from app.kinds.quoting import QuoteRows
 from app.problems import InputError, quoted
+from app.tabular.names import fold
 from app.tabular.periods import TimeAxis, read_periods
-from app.tabular.table import Table, fold
+from app.tabular.table import Table
 
 _LEAST_PACKED_DATE = 10_000  # 20054 and 200512 are a quarter and a month, and do not rise evenly
 

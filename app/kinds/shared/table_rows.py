@@ -10,7 +10,8 @@ from app.kinds.quoting import Quoter, QuoteRows
 from app.kinds.requests import TableRequest
 from app.kinds.shared.wide import WEIGHTS
 from app.problems import InputError, quoted
-from app.tabular.table import Table, fold
+from app.tabular.names import fold
+from app.tabular.table import Table
 
 RequestT = TypeVar("RequestT", bound=TableRequest)
 
