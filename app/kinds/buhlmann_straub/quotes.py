@@ -10,7 +10,7 @@ from app.estimators.classical.drift import Levels
 from app.kinds.buhlmann_straub.schema import BuhlmannStraubParameters, BuhlmannStraubRequest
 from app.kinds.quoting import Positions, QuoteColumns, Quoter, QuoteRows
 from app.kinds.results import Result
-from app.kinds.shared.rating import modelled, quote_columns, quote_matrix
+from app.kinds.shared.rating_quotes import on_model_scale, quote_columns, quote_matrix
 from app.problems import quoted
 from app.tabular.building import column_array
 from app.tabular.periods import TimeAxis
@@ -22,7 +22,7 @@ def quoter(request: BuhlmannStraubRequest, result: Result[BuhlmannStraubParamete
     entities, collective = result.tables["entities"], result.parameters.collective_mean
     unseen, entity, expected = entities.num_rows, request.entity, request.expected
     positions = Positions(entities.column("entity"))
-    premiums, errors, means = modelled(entities)
+    premiums, errors, means = on_model_scale(entities)
     of_new = result.state["error"] + result.state["excess_error"] + result.parameters.between_variance
     matrix = quote_matrix(
         np.append(premiums, collective),
@@ -57,7 +57,7 @@ def _forecaster(
         parameters.between_variance,
         parameters.decay or 0.0,
         column_array(stored, "periods"),
-        modelled(result.tables["entities"])[2],
+        on_model_scale(result.tables["entities"])[2],
         column_array(stored, "credibility"),
         column_array(stored, "errors"),
     )

@@ -7,7 +7,7 @@ from app.estimators.crossed.rating import Additive
 from app.kinds.crossed.schema import CrossedParameters, CrossedRequest
 from app.kinds.quoting import Positions, QuoteColumns, Quoter, QuoteRows
 from app.kinds.results import Result
-from app.kinds.shared.rating import modelled, quote_columns, quote_matrix
+from app.kinds.shared.rating_quotes import on_model_scale, quote_columns, quote_matrix
 from app.tabular.building import column_array
 
 
@@ -24,7 +24,7 @@ def quoter(request: CrossedRequest, result: Result[CrossedParameters]) -> Quoter
     position_of = dict(zip((first * width + second).tolist(), range(len(first)), strict=True)).get
     priors = parameters.collective_mean + column_array(levels[0], "effect")[first]
     priors += column_array(levels[1], "effect")[second]
-    matrix = quote_matrix(*modelled(cells), priors, column_array(cells, "credibility"))
+    matrix = quote_matrix(*on_model_scale(cells), priors, column_array(cells, "credibility"))
     seen, additive = [*(column_array(cells, "weight") > 0).tolist(), False], _additive(result)
 
     def quote(rows: QuoteRows) -> QuoteColumns:

@@ -7,7 +7,7 @@ import numpy as np
 from app.kinds.hierarchical.schema import HierarchicalParameters, HierarchicalRequest
 from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
 from app.kinds.results import Result
-from app.kinds.shared.rating import modelled, quote_columns, quote_matrix
+from app.kinds.shared.rating_quotes import on_model_scale, quote_columns, quote_matrix
 from app.problems import listed, quoted
 from app.tabular.building import column_array
 from app.tabular.names import fold
@@ -19,7 +19,7 @@ def quoter(request: HierarchicalRequest, result: Result[HierarchicalParameters])
     nodes, parameters = result.tables["nodes"], result.parameters
     paths: list[Path] = [(), *map(tuple, nodes.column("path").to_pylist())]
     positions = {path: position for position, path in enumerate(paths)}
-    premiums, errors, means = modelled(nodes)
+    premiums, errors, means = on_model_scale(nodes)
     premiums, errors = np.append(parameters.collective_mean, premiums), np.append(result.state["error"], errors)
     means, credibility = np.append(np.nan, means), np.append(0.0, column_array(nodes, "credibility"))
     priors = premiums[[positions[path[:-1]] for path in paths]]

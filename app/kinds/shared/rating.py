@@ -1,29 +1,25 @@
-"""What the Bühlmann–Straub, hierarchical and crossed kinds share: manual rates, diagnostics, tables and quotes."""
+"""What the Bühlmann–Straub, hierarchical and crossed kinds share: manual rates, diagnostics and tables."""
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
-import pyarrow as pa
 from pydantic import Field
 
 from app.estimators.arrays import Vector
 from app.estimators.classical.tree import Level
 from app.estimators.components.maximum import Maximum
 from app.estimators.groups import Groups
-from app.kinds.experience import INTERVAL_QUANTILE, Experience, ExperienceQuote, ExperienceRequest, read_experience
+from app.kinds.experience import Experience, ExperienceQuote, ExperienceRequest, read_experience
 from app.kinds.kind import Context
-from app.kinds.quoting import LARGE_BATCH, QuoteRows
 from app.kinds.requests import Column, Strict
 from app.kinds.results import LikelihoodDiagnostics, Reply
 from app.problems import InputError
-from app.tabular.building import column_array
 
 Variance = Annotated[float, Field(ge=0, le=1e200)]
 
 _LARGEST = 1e40
-_QUOTED = ("premium", "standard_error", "lower", "upper", "own", "collective", "credibility")
 
 
 class RatingRequest(ExperienceRequest):
@@ -145,30 +141,3 @@ def node_columns(level: Level, volumes: Volumes) -> dict[str, Vector]:
         "standard_error": np.sqrt(level.errors) * rates,
     }
     return columns if volumes.manual is None else {**columns, "expected": volumes.manual, "modifier": level.premiums}
-
-
-def quote_matrix(premiums: Vector, errors: Vector, own: Vector, collective: Vector, credibility: Vector) -> Vector:
-    """Return the numbers of a quote, one row for each premium. `errors` are mean squared errors."""
-    root = np.sqrt(errors)
-    margin = INTERVAL_QUANTILE * root
-    return np.column_stack([premiums, root, premiums - margin, premiums + margin, own, collective, credibility])
-
-
-def quote_columns(matrix: Vector, rows: QuoteRows, expected: str | None) -> dict[str, Any]:
-    """Name the columns of a fresh `quote_matrix` of these rows, after applying the rows' manual rates to it."""
-    if expected is None:
-        return dict(zip(_QUOTED, matrix.T.tolist() if len(matrix) < LARGE_BATCH else matrix.T, strict=True))
-    manual = rows.numbers(expected)
-    if manual.min() <= 0:
-        index = int(np.argmax(manual <= 0))
-        raise rows.error(index, expected, f"has a manual rate of {manual[index]:g}. Manual rates must be above 0.")
-    modifiers = matrix[:, 0].tolist()
-    matrix[:, :-1] *= manual[:, None]
-    return quote_columns(matrix, rows, None) | {"modifier": modifiers}
-
-
-def modelled(table: pa.Table) -> tuple[Vector, Vector, Vector]:
-    """Return a table's premiums, mean squared errors and means on the model's scale, undoing `node_columns`."""
-    rates = column_array(table, "expected") if "expected" in table.column_names else 1.0
-    premiums, roots, means = (column_array(table, name) / rates for name in ("premium", "standard_error", "mean"))
-    return premiums, roots**2, means
