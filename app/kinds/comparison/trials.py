@@ -10,7 +10,7 @@ from app.kinds.comparison.schema import Candidate, ComparisonRequest
 from app.kinds.kind import Context, Fit
 from app.kinds.registry import get_kind
 from app.kinds.requests import TableRequest
-from app.kinds.shared.structure import estimated_parameters
+from app.kinds.shared.parameters import estimated_parameters
 from app.kinds.shared.table_rows import TableRows, for_long_table
 from app.problems import ProblemError, quoted
 

@@ -23,7 +23,7 @@ from app.kinds.glm_credibility.schema import (
 from app.kinds.kind import Context
 from app.kinds.results import Result
 from app.kinds.shared.design import read_design
-from app.kinds.shared.structure import checked_coefficients, checked_covariance
+from app.kinds.shared.given import checked_coefficients, checked_covariance
 from app.limits import Limits
 from app.problems import InputError, TooLargeError, figure, quoted, require_memory
 from app.tabular.building import build_column, build_table

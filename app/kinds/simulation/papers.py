@@ -10,7 +10,7 @@ from app.estimators.studies.crossed import CrossedDesign, CrossedStudy
 from app.estimators.studies.runner import design_stream
 from app.estimators.studies.study import split_method
 from app.examples import example_columns
-from app.kinds.shared.structure import checked_coefficients, checked_covariance
+from app.kinds.shared.given import checked_coefficients, checked_covariance
 from app.kinds.simulation.plan import Plan, error_law, require_methods, require_overrides, require_room, with_errors
 from app.kinds.simulation.schema import Overrides, SimulationRequest
 from app.limits import Limits

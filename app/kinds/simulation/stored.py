@@ -16,14 +16,8 @@ from app.kinds.kind import Context, Fit
 from app.kinds.registry import get_kind
 from app.kinds.regression.schema import RegressionKnown
 from app.kinds.requests import TableRequest
-from app.kinds.shared.structure import (
-    STRUCTURAL,
-    all_parameters,
-    checked_coefficients,
-    checked_covariance,
-    estimated_parameters,
-    flattened,
-)
+from app.kinds.shared.given import checked_coefficients, checked_covariance
+from app.kinds.shared.parameters import STRUCTURAL, all_parameters, estimated_parameters, structural_numbers
 from app.kinds.shared.table_rows import TableRows, for_long_table
 from app.kinds.simulation.models import MODELS, Model, Setting
 from app.kinds.simulation.plan import Plan, error_law, require_methods, require_overrides, require_room, with_errors
@@ -80,7 +74,7 @@ class FitStudy(Study[Sample]):
         means, table, lines = sample
         fit = get_kind(self.kind).run(self.requests[method], Context(lambda _: Table.of(table), limits=self.limits))
         quotes = TableRows(Table.of(table.take(self.quoted))).quotes(fit.quoter(), ("premium", "lower", "upper"))
-        found = flattened(all_parameters(fit))
+        found = structural_numbers(all_parameters(fit))
         held = ~((quotes["lower"] > means) | (means > quotes["upper"]))  # A null end is an open one.
         defined = ~(np.isnan(quotes["lower"]) & np.isnan(quotes["upper"]))
         gaps = [] if lines is None else [_of_entities(fit, "coefficients", "credibility_matrix") - lines]
@@ -110,7 +104,9 @@ def plan_from_fit(request: SimulationRequest, context: Context) -> Plan:
     plain = [method for method in offered if split_method(method)[1] == "independent" and method != "poisson"]
     methods = request.methods or list(dict.fromkeys([own, *plain]))
     estimated = estimated_parameters(fit)
-    truth = {name: v for name, v in flattened(parameters).items() if name in estimated or "correlations" in name}
+    truth = {
+        name: v for name, v in structural_numbers(parameters).items() if name in estimated or "correlations" in name
+    }
 
     bootstraps = own in methods and not request.overrides.given() and request.errors is None
     few = len(model.quoted) < _FEW_RISKS and fit.kind.name != "glm"

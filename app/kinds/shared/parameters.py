@@ -1,13 +1,9 @@
-"""Structural parameters across kinds: checked when a request gives them, and named one by one."""
+"""The structural parameters of any kind of fit, named one by one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from app.estimators.arrays import Matrix, Vector
 from app.kinds.kind import Fit
-from app.problems import InputError
 
 STRUCTURAL = (
     "collective_mean",
@@ -26,7 +22,6 @@ STRUCTURAL = (
     "dispersion",
     "theta",
 )
-_ROUNDING = 1e-9
 
 
 def all_parameters(fit: Fit) -> dict[str, Any]:
@@ -38,7 +33,7 @@ def all_parameters(fit: Fit) -> dict[str, Any]:
     return parameters
 
 
-def flattened(parameters: Mapping[str, Any]) -> dict[str, float]:
+def structural_numbers(parameters: Mapping[str, Any]) -> dict[str, float]:
     """Return each structural number under a name such as `between_covariance[0,1]`, a symmetric pair only once."""
     numbers: dict[str, float] = {}
     for name in STRUCTURAL:
@@ -54,8 +49,8 @@ def flattened(parameters: Mapping[str, Any]) -> dict[str, float]:
 
 def estimated_parameters(fit: Fit) -> dict[str, float]:
     """Return the structural numbers of a fit that its request did not settle."""
-    asked, numbers = fit.request.settings(), flattened(all_parameters(fit))
-    settled = set(flattened(asked.get("known") or {}))
+    asked, numbers = fit.request.settings(), structural_numbers(all_parameters(fit))
+    settled = set(structural_numbers(asked.get("known") or {}))
     settled |= {name for name in ("decay", "theta") if isinstance(asked.get(name), float)}
     if asked.get("dispersion") == "fixed":
         settled.add("dispersion")
@@ -67,25 +62,3 @@ def estimated_parameters(fit: Fit) -> dict[str, float]:
     if asked.get("covariance") == "diagonal":
         settled |= {f"between_covariance[{i},{j}]" for i in range(size) for j in range(i + 1, size)}
     return {name: value for name, value in numbers.items() if name not in settled}
-
-
-def checked_coefficients(given: Sequence[float], size: int, field: str) -> Vector:
-    if len(given) != size:
-        detail = f"`{field}` holds {len(given)}, but the model has {size} coefficients, the intercept first."
-        raise InputError(f"{detail} Give one number for each.", field=field)
-    return np.array(given, dtype=float)
-
-
-def checked_covariance(given: Sequence[Sequence[float]], size: int, field: str) -> Matrix:
-    if len(given) != size or any(len(row) != size for row in given):
-        raise InputError(f"`{field}` must have {size} rows of {size} numbers, one for each coefficient.", field=field)
-    matrix = np.array(given, dtype=float)
-    spreads = np.sqrt(np.abs(matrix.diagonal()))
-    bounds = np.outer(spreads, spreads)
-    if (np.abs(matrix - matrix.T) > _ROUNDING * bounds).any():
-        raise InputError(f"`{field}` is not symmetric. Give the same covariance on both sides.", field=field)
-    correlations = np.divide(matrix, bounds, out=np.zeros_like(matrix), where=bounds > 0)
-    if matrix[bounds == 0].any() or np.linalg.eigvalsh(correlations)[0] < -_ROUNDING:
-        detail = f"`{field}` is no covariance matrix: it has a negative variance, or correlations that cannot hold."
-        raise InputError(f"{detail} Give a positive semi-definite one.", field=field)
-    return np.asarray((matrix + matrix.T) / 2)
