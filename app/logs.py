@@ -35,4 +35,5 @@ class _LibraryHandler(logging.Handler):
 
 def configure_logs(level: str) -> None:
     logging.basicConfig(level=logging.WARNING, handlers=[_LibraryHandler(logging.WARNING)], force=True)
+    logging.captureWarnings(True)
     logging.getLogger("app").setLevel(level.upper())
