@@ -36,7 +36,9 @@ def _print_table(console: Console, name: str, items: list[dict[str, Any]], rows:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for column in names:
         numeric = any(isinstance(item[column], int | float) for item in items)
-        table.add_column(Text(column), justify="right" if numeric else "left")
+        table.add_column(
+            Text(column.replace("_", "\n") if len(names) > 6 else column), justify="right" if numeric else "left"
+        )
     for item in items:
         table.add_row(*(Text(_shown(item[column])) for column in names))
     console.print(
