@@ -34,7 +34,7 @@ def test_each_size_limit_names_its_setting(limited):
     for path, content, setting in [
         ("/v1/datasets", b"x" * 200_001, "MAX_BODY_BYTES"),
         ("/v1/datasets", streamed(300_000), "MAX_BODY_BYTES"),
-        ("/v1/datasets", gzip.compress(b"a\n" + b"1" * 5_000_000), "MAX_DECOMPRESSED_BYTES"),
+        ("/v1/datasets", gzip.compress(b"a\n" + b"1" * 5_000_000, mtime=0), "MAX_DECOMPRESSED_BYTES"),
         ("/v1/datasets", b"a,b\n" + b"1,2\n" * 1001, "MAX_ROWS"),
         ("/v1/datasets", b"a,b,c,d,e,f,g,h,i,j,k\n" + b"1," * 10 + b"1\n", "MAX_COLUMNS"),
         (FITS, streamed(30_000), "MAX_JSON_BYTES"),

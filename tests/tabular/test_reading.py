@@ -286,7 +286,7 @@ def test_labels_that_differ_only_in_case_are_pointed_out():
         (b"id,x\na,1,234\nb,2,345\nc,3,456", {}, "Line 2 has 3 cells"),
         (b'x,id\n1,"a\n2,b\n3,c\n', {}, "quotation mark"),
         (b'id,x\n"a,1\nb,2\nc",3\n', {}, "quotation mark"),
-        (gzip.compress(b"id,x\n" * 99)[:-9], {}, "damaged"),
+        (gzip.compress(b"id,x\n" * 99, mtime=0)[:-9], {}, "damaged"),
         (b"PK\x03\x04" + bytes(99), {}, "damaged"),
         (b"PAR1" + bytes(99), {}, "damaged"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), {}, "damaged"),
