@@ -1,6 +1,8 @@
 """Pydantic's complaints as one problem that names each field."""
 
+import re
 from collections.abc import Iterable, Mapping
+from itertools import filterfalse
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -9,6 +11,8 @@ from app.problems import Fault, ProblemError
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 _MOST_FAULTS = 20
+_BRANCH = re.compile(r"(constrained-)?(str|bool|int|float)|.*\[.*", re.DOTALL)
+_LONG_BOUND = re.compile(r"\d{20,}$|0\.0{20,}\d+$")
 
 
 def validated(model: type[ModelT], fields: Any) -> ModelT:
@@ -19,15 +23,28 @@ def validated(model: type[ModelT], fields: Any) -> ModelT:
 
 
 def invalid_request(errors: Iterable[Mapping[str, Any]], model: type[BaseModel] | None = None) -> ProblemError:
-    faults = list(dict.fromkeys(_fault(error, model) for error in list(errors)[:_MOST_FAULTS]))
+    faults = list(dict.fromkeys(_fault(error, model) for error in _telling(list(errors)[:_MOST_FAULTS])))
     detail = " ".join(f"`{fault.field}`: {fault.message}" if fault.field else fault.message for fault in faults[:5])
     return ProblemError(422, "invalid_request", detail, faults)
 
 
-def _fault(error: Mapping[str, Any], model: type[BaseModel] | None) -> Fault:
+def _telling(errors: list[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    """Where a value has the type of one branch of a union, drop the complaints that it is not of the others' types."""
+    paths = [_path(error) for error in errors if not error["type"].endswith("_type")]
+    reached = [path[: length + 1] for path in paths for length in range(len(path))]
+    return [error for error in errors if not (error["type"].endswith("_type") and _path(error) in reached)]
+
+
+def _path(error: Mapping[str, Any]) -> list[str]:
     # A union adds the name of each branch that it tried, such as `list[str]`, to the location.
-    path = [str(part)[:80] for part in error["loc"] if "[" not in str(part) and part != "constrained-str"]
-    message = str(error["msg"]).removeprefix("Value error, ")
+    parts = [str(part) for part in error["loc"]]
+    unknown = [parts.pop()] if error["type"] == "extra_forbidden" else []
+    return [part[:80] for part in [*filterfalse(_BRANCH.fullmatch, parts), *unknown]]
+
+
+def _fault(error: Mapping[str, Any], model: type[BaseModel] | None) -> Fault:
+    path = _path(error)
+    message = _LONG_BOUND.sub(lambda bound: f"{float(bound[0]):g}", error["msg"].removeprefix("Value error, "))
     if error["type"] == "extra_forbidden":
         known = f" The fields are {', '.join(model.model_fields)}" if model and len(path) == 1 else ""
         message = f"There is no such field.{known}"
