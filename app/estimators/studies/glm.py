@@ -9,7 +9,7 @@ from app.estimators.arrays import Matrix, Stack, Vector
 from app.estimators.glm.links import LINKS
 from app.estimators.glm.partial.least_squares import fit_curves
 from app.estimators.glm.partial.matrix import Regression, allowed_predictors, symmetric_root
-from app.estimators.studies.noise import ErrorLaw
+from app.estimators.studies.noise import ErrorLaw, poisson_counts
 from app.estimators.studies.study import Outcome, Study
 from app.problems import InputError
 
@@ -103,7 +103,7 @@ class GlmStudy(Study[Years]):
     def _observe(self, means: Stack, random: np.random.Generator) -> Stack:
         if self.law.distribution == "poisson":
             # An identity link can give a negative mean, which is then observed without error.
-            return np.asarray(random.poisson(np.maximum(means, 0)) + np.minimum(means, 0))
+            return poisson_counts(random, np.maximum(means, 0)) + np.minimum(means, 0)
         return np.asarray(
             means + self.design.within_variance**0.5 * self.law.shocks(random, means.size).reshape(means.shape)
         )

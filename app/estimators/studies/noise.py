@@ -14,6 +14,14 @@ from app.estimators.likelihood.whitening import CorrelatedErrors
 from app.problems import InputError
 
 Distribution: TypeAlias = Literal["normal", "lognormal", "poisson"]
+_LARGEST_COUNT = 1e18  # NumPy draws counts as 64-bit integers.
+
+
+def poisson_counts(random: np.random.Generator, means: Vector) -> Vector:
+    if (means > _LARGEST_COUNT).any():
+        detail = f"An expected count is over {_LARGEST_COUNT:g}, which is too large to simulate."
+        raise InputError(f"{detail} Check the weights and the parameters for extreme values.", code="not_finite")
+    return np.asarray(random.poisson(means))
 
 
 @dataclass(frozen=True)

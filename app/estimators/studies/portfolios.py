@@ -9,7 +9,7 @@ import numpy as np
 from app.estimators.arrays import Codes, Matrix, Vector
 from app.estimators.glm.links import Link
 from app.estimators.groups import Groups
-from app.estimators.studies.noise import Noise
+from app.estimators.studies.noise import Noise, poisson_counts
 from app.problems import InputError
 
 
@@ -92,7 +92,7 @@ class CountPortfolios(Portfolios):
         if scale > 0:
             levels = random.gamma(self.collective / scale, scale, self.entities.count)
         means, volumes = levels[self.entities.codes], self.weights / self.dispersion
-        return self.manual * means, self.manual * random.poisson(means * volumes) / volumes
+        return self.manual * means, self.manual * poisson_counts(random, means * volumes) / volumes
 
 
 @dataclass(frozen=True)
@@ -110,6 +110,8 @@ class GlmPortfolios(Portfolios):
         means = self.link.mean(sum((effect.draw(random) for effect in self.effects), self.predictors))
         try:
             values = self._around(means, random)
+        except InputError:
+            raise
         except ValueError:
             detail = f"The random effects take some means outside the range of the {self.family} family."
             raise InputError(f"{detail} Fit with the log link, or logit for a binomial.", field="fit") from None
@@ -126,8 +128,8 @@ class GlmPortfolios(Portfolios):
         if self.family == "gamma" or power == 2:
             return np.maximum(random.gamma(volumes, means / volumes), np.finfo(float).tiny)
         if power is not None:  # a Poisson number of gamma claims
-            counts = random.poisson(volumes * means ** (2 - power) / (2 - power))
+            counts = poisson_counts(random, volumes * means ** (2 - power) / (2 - power))
             return random.gamma(counts * (2 - power) / (power - 1), (power - 1) * means ** (power - 1) / volumes)
         if self.shapes is not None:
             means = random.gamma(self.shapes, means / self.shapes)
-        return random.poisson(means * volumes) / volumes
+        return poisson_counts(random, means * volumes) / volumes

@@ -70,5 +70,6 @@ def _overdispersion(request: GlmRequest, solution: Solution, diagnostics: GlmDia
     else:
         suspect, cure = True, "The method pseudo-likelihood assumes less: use that"
     if suspect and ratio > threshold:
-        message = f"The rows vary {figure(ratio, 3)} times as much as the model assumes, so π is too high and standard"
+        more = f"{figure(ratio, 3)} times as much as" if math.isfinite(ratio) else "far more than"
+        message = f"The rows vary {more} the model assumes, so π is too high and standard"
         yield Notice("overdispersed", f"{message} errors are too small. {cure}, or add the terms that are missing.")
