@@ -19,6 +19,7 @@ from app.problems import InputError, Notice
 
 _OFTEN = 0.01
 _ROUNDS = 200
+_LEAST_LOG = -700  # below this, a mean is lost to underflow
 _SETTLED = 1e-7  # the largest change in η, as a share of its size
 _FLATTEST = 1e-8  # a row's slope, as a share of the steepest
 
@@ -41,6 +42,8 @@ class Found:
 def estimate(link: Link, portfolio: Portfolio, known: Known, progress: Callable[[float], None]) -> Found:
     """The design's first column must be constant at 1."""
     design, values, weights, contracts = portfolio.design, portfolio.values, portfolio.weights, portfolio.contracts
+    if known.collective is not None:
+        _require_means(link, design @ known.collective)
     if known.collective is not None and known.between is not None and known.within is not None:
         return _checked(link, design, Found(Structure(known.collective, known.between, known.within)))
     linear = model.Model("reml", known=model.Known(known.collective, known.within, known.between))
@@ -71,11 +74,14 @@ def estimate(link: Link, portfolio: Portfolio, known: Known, progress: Callable[
     )
 
 
-def _checked(link: Link, design: Matrix, found: Found) -> Found:
-    means = link.mean(design @ found.structure.collective)
-    if not np.isfinite(means).all():
-        detail = f"The collective's coefficients give some rows no finite mean under the {link.name} link."
+def _require_means(link: Link, predictors: Vector) -> None:
+    if not np.isfinite(link.mean(predictors)).all() or (link.name == "log" and predictors.min() < _LEAST_LOG):
+        detail = f"The collective's coefficients give some rows no usable mean under the {link.name} link."
         raise InputError(f"{detail} Use another link, or other `known.collective_coefficients`.", field="link")
+
+
+def _checked(link: Link, design: Matrix, found: Found) -> Found:
+    _require_means(link, design @ found.structure.collective)
     if (share := held_share(link, design, found.structure)) > _OFTEN:
         message = (
             f"Under the {link.name} link, {share:.0%} of simulated means would be near or past the end of its range, "
