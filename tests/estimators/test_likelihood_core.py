@@ -101,3 +101,14 @@ def test_standard_errors_leave_out_held_and_flat_parameters():
     found = standard_errors(hessian, held=np.array([False, True, False, False]))
     assert found == pytest.approx([0.5, np.nan, np.nan, np.nan], nan_ok=True)
     assert standard_errors(np.diag([8.0, 2.0]), jacobian=np.array([[6.0, 4.0]])) == pytest.approx([5])
+
+
+@pytest.mark.parametrize("rounding", [-1e-16, 0.0, 1e-16])
+def test_rounding_in_the_gradient_does_not_hold_a_deviation_at_zero(rounding):
+    def well(point):  # t⁴ − 2t² has a maximum at 0 and its minimum at 1.
+        (t,) = point
+        return t**4 - 2 * t**2, np.array([4 * t**3 - 4 * t + rounding]), np.array([[12 * t**2 - 4]])
+
+    found = minimise(well, np.zeros(1), np.zeros(1))
+    assert found.converged
+    assert found.point == pytest.approx([1])

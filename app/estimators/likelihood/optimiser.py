@@ -18,6 +18,7 @@ Objective: TypeAlias = Callable[[Vector], Evaluation]
 _NEGLIGIBLE_GAIN = 1e-5  # of a deviance: where rounding stops the search this close, it has still converged
 _LONGEST_STEP = 4.0  # times a parameter's size
 _TRUSTED_STEP = 1e-2
+_CREST = 1e-8  # a point this near to a maximum along a parameter is on it
 _FLAT = 1e-11  # an eigenvalue of a Hessian with a unit diagonal
 
 
@@ -123,7 +124,9 @@ class _Box:
         if self.is_open:
             return _newton_step(gradient, hessian)
         low, high = point <= self.lower, point >= self.upper
-        free, downhill = ~((low & (gradient > 0)) | (high & (gradient < 0))), None
+        # On a crest, such as a standard deviation of 0, the gradient is rounding alone and its sign holds nothing.
+        on_crest = np.abs(gradient) < -_CREST * hessian.diagonal()
+        free, downhill = on_crest | ~((low & (gradient > 0)) | (high & (gradient < 0))), None
         while free.any():
             step = np.zeros(len(point))
             step[free], curving = _newton_step(gradient[free], hessian[free][:, free])
