@@ -16,6 +16,7 @@ from app.tabular.labels import label_of
 from app.tabular.names import fold
 
 _LABEL_TYPES = (str, int)
+_NEVER_NULL = ("premium", "collective")
 LARGE_BATCH = 300  # From here on, arrays are quicker than lists.
 
 
@@ -146,11 +147,12 @@ def quote_json(quoter: Quoter, rows: Sequence[Mapping[str, Any]], **about: Any) 
 def _priced(quoter: Quoter, rows: Sequence[Mapping[str, Any]]) -> QuoteColumns:
     with np.errstate(all="ignore"):
         columns = quoter(QuoteRows(rows))
-    premiums = columns["premium"]
-    if not (all(map(math.isfinite, premiums)) if len(rows) < LARGE_BATCH else np.isfinite(premiums).all()):
-        row = int(np.argmin(np.isfinite(premiums))) + 1
-        detail = f"Row {row} has no finite premium: its values lie too far outside the data that was fitted."
-        raise InputError(detail, code="invalid_quote", field="rows", row=row)
+    for name in _NEVER_NULL:
+        values = columns.get(name, ())
+        if not (all(map(math.isfinite, values)) if len(rows) < LARGE_BATCH else np.isfinite(values).all()):
+            row = int(np.argmin(np.isfinite(values))) + 1
+            detail = f"Row {row} has no finite {name}: its values lie too far outside the data that was fitted."
+            raise InputError(detail, code="invalid_quote", field="rows", row=row)
     return columns
 
 

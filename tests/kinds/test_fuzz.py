@@ -1,5 +1,6 @@
 """Mutated examples get a valid reply or a problem, from the fit to its report. FUZZ_FITS and FUZZ_SEED try more."""
 
+import math
 import os
 import re
 from contextlib import suppress
@@ -8,6 +9,7 @@ from random import Random
 import pytest
 
 from app.kinds.local import fit
+from app.kinds.quoting import LARGE_BATCH, quote_json
 from app.kinds.registry import KIND_NAMES, get_kind
 from app.problems import ProblemError
 from tests.kinds.fuzzing.journey import Journey
@@ -86,3 +88,9 @@ def test_given_coefficients_with_no_mean_are_named_as_the_cause(intercept):
     known = {"collective_coefficients": [intercept]}
     with pytest.raises(ProblemError, match=r"known\.collective_coefficients"):
         fit("glm-credibility", COUNTS, entity="risk", response="claims", terms=[], link="log", known=known)
+
+
+@pytest.mark.parametrize("count", [1, LARGE_BATCH])
+def test_a_quote_with_no_finite_collective_is_refused(count):
+    with pytest.raises(ProblemError, match="Row 1 has no finite collective"):
+        quote_json(lambda rows: {"premium": [1.0] * count, "collective": [math.inf] * count}, [{}] * count)
