@@ -7,6 +7,7 @@ import pkgutil
 import sys
 from importlib import import_module
 
+from app.problems import figure
 from benchmarks import workloads
 from benchmarks.harness import Measurement, MissingError
 
@@ -16,10 +17,8 @@ def row(measured: Measurement) -> str:
     agreement = "" if measured.difference is None else f"{measured.difference:.0e}"
     verdict = "ANSWERS DIFFER" if not measured.agrees else "yes" if measured.holds else "no"
     cells = [measured.workload, measured.against]
-    cells += [
-        f"{figure:,.{3 if figure < 1000 else 6}g} {measured.unit}" for figure in (measured.ours, measured.reference)
-    ]
-    cells += [f"{measured.ratio:,.{2 if measured.ratio < 20 else 0}f}×", target, verdict, agreement]
+    cells += [f"{figure(value, 3)} {measured.unit}" for value in (measured.ours, measured.reference)]
+    cells += [f"{figure(measured.ratio, 3)}×", target, verdict, agreement]
     return f"| {' | '.join(cells)} |"
 
 

@@ -101,9 +101,11 @@ def batch_of_quotes() -> Iterator[Measurement]:
 def upload_and_fit() -> Iterator[Measurement]:
     table, content = portfolio()
     with serving() as server:
-        uploading, dataset = median_time(lambda: server.call("POST", "/v1/datasets", content))
-        served, reply = median_time(lambda: server.call("POST", FITS, {**FIELDS, "dataset": dataset["id"]}))
-    reading, _ = median_time(lambda: pd.read_csv(io.BytesIO(content)))
+        request = {**FIELDS, "dataset": server.call("POST", "/v1/datasets", content)["id"]}
+        served, reply = median_time(lambda: server.call("POST", FITS, request))
+        # In turn, so that a slow spell of the machine falls on both.
+        sides = (lambda: server.call("POST", "/v1/datasets", content), lambda: pd.read_csv(io.BytesIO(content)))
+        uploading, reading = np.median([[median_time(side, 3)[0] for side in sides] for _ in range(ROUNDS)], axis=0)
     yield Measurement("Upload of a CSV of 1,000,000 rows", "`pandas.read_csv`", uploading, reading, 3, "at most")
 
     local, done = median_time(lambda: fit("buhlmann-straub", table, **FIELDS))
