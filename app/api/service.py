@@ -26,7 +26,7 @@ from app.store.rows import LATEST, Record
 P = ParamSpec("P")
 T = TypeVar("T")
 # A quoter's dictionaries and copies take a few times the size of its fit's tables.
-_QUOTER_GROWTH = 3
+_QUOTER_GROWTH = 4
 _LEAST_BYTES = 2**16
 
 

@@ -90,7 +90,7 @@ class Positions:
     def __init__(self, names: pa.ChunkedArray) -> None:
         self._names, labels = names.combine_chunks(), names.to_pylist()
         self._position_of = dict(zip(labels, range(len(labels)), strict=True)).get
-        self._guesses = np.zeros(1 << (16 * len(labels)).bit_length(), np.int32)
+        self._guesses = np.zeros(1 << min((16 * len(labels)).bit_length(), 24), np.int32)
         self._guesses[self._slots(labels)] = np.arange(len(labels))
 
     def of(self, labels: list[str]) -> list[int]:

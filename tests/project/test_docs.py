@@ -1,5 +1,6 @@
 """The manual's `python` and `sh` blocks run, its links lead somewhere, and it lists every setting."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -8,7 +9,7 @@ import subprocess
 import pytest
 
 from app.settings import Settings
-from tests.deployment import CREDENCE
+from tests.deployment import CREDENCE, Deployment
 from tests.environment import ROOT, require
 from tests.service.portfolios import on_sqlite
 
@@ -31,6 +32,12 @@ def folder(tmp_path):
     return tmp_path
 
 
+@pytest.fixture(scope="module")
+def open_server(tmp_path_factory):
+    with contextlib.closing(Deployment("sqlite", tmp_path_factory.mktemp("docs"))) as deployment:
+        yield deployment.serve()
+
+
 @pages_with("python")
 def test_python_blocks_run(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
@@ -42,12 +49,10 @@ def test_python_blocks_run(page, folder, monkeypatch):
 
 @on_sqlite
 @pages_with("sh")
-def test_shell_blocks_run(page, folder, deployment):
+def test_shell_blocks_run(page, folder, deployment, open_server):
     require(shutil.which("curl") and shutil.which("bash"), "curl or bash is not installed")
     script = "\n".join(blocks(page, "sh"))
-    if ":8000" in script:
-        address = deployment.serve().url.removeprefix("http://")
-        script = re.sub(r"(127\.0\.0\.1|localhost):8000", address, script)
+    script = re.sub(r"(127\.0\.0\.1|localhost):8000", open_server.url.removeprefix("http://"), script)
     environment = deployment.environment | {"PATH": f"{CREDENCE.parent}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(["bash", "-c", PRELUDE + script], cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr

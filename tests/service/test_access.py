@@ -94,7 +94,7 @@ def test_a_browsers_password_reads_but_cannot_write(shared_server, backend):
 
 @on_sqlite
 def test_a_server_is_local_until_the_first_key_locks_it(deployment):
-    refused = deployment.run("serve", "--host", "0.0.0.0")
+    refused = deployment.run("serve", "--host", "0.0.0.0", "--no-jobs")
     assert (refused.returncode, "credence keys create" in refused.stderr) == (1, True)
 
     server = deployment.serve(allowed_hosts="pricing.test", publish_role="admin")

@@ -26,7 +26,7 @@ from tests.service.portfolios import (
 )
 from tests.service.proxy import Proxy
 
-BRIEF, ENDLESS = 2500, 100_000
+BRIEF, ENDLESS = 1500, 100_000
 
 
 def begin(api, replicates):
