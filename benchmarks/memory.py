@@ -8,6 +8,8 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import TypeVar
 
+from benchmarks.harness import Measurement
+
 T = TypeVar("T")
 
 
@@ -15,6 +17,13 @@ def peak_megabytes(work: Callable[[], T]) -> tuple[float, T]:
     """Return the peak of a fresh process, Python and data included, and the answer of this module-level function."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(_measured, work).result()
+
+
+def peak_against_columns(model: str, fit: Callable[[], float]) -> Measurement:
+    """`fit` fits ten million rows, and returns the megabytes of the columns that it reads."""
+    peak, columns = peak_megabytes(fit)
+    workload = f"Peak memory of a {model} fit, 10,000,000 rows"
+    return Measurement(workload, "its columns", peak, columns, 6, rule="at most", unit="MB")
 
 
 def _measured(work: Callable[[], T]) -> tuple[float, T]:

@@ -27,8 +27,7 @@ def workbook(fit: Fit, provenance: Mapping[str, Any]) -> bytes:
         "parameters": _figure_table(list(flattened(figures, names))),
         "warnings": _text_table(("code", "message"), [(notice.code, notice.message) for notice in result.warnings]),
     }
-    tables = {name: result.tables[name] for name in fit.table_names if name in result.tables}
-    return export_workbook(sheets | tables, axis_names=names)
+    return export_workbook(sheets | fit.shown_tables, axis_names=names)
 
 
 def flattened(value: Any, axis_names: list[str] | None, path: str = "") -> Iterator[tuple[str, Any]]:

@@ -88,6 +88,11 @@ class Kind(Generic[RequestT, ParametersT]):
     def _libraries(self) -> ThreadpoolController:
         return ThreadpoolController()  # Slow to make, and it finds only the libraries that are loaded by then.
 
+    @cached_property
+    def named_examples(self) -> dict[str, Example]:
+        """The examples by the names that pair each fit with its quotes in the OpenAPI schema."""
+        return {f"{self.name}-{number}": example for number, example in enumerate(self.examples(), 1)}
+
     def require_quoter(self) -> Callable[[RequestT, Result[ParametersT]], Quoter]:
         if self.quoter is None:
             cure = "Use its `best_fit`." if "best_fit" in self.parameters.model_fields else "Read its tables instead."
@@ -122,8 +127,12 @@ class Fit:
     result: Result[Any]
 
     @property
+    def shown_tables(self) -> dict[str, pa.Table]:
+        return {name: table for name, table in self.result.tables.items() if not name.startswith("_")}
+
+    @property
     def table_names(self) -> list[str]:
-        return [*(name for name in self.result.tables if not name.startswith("_")), *self.kind.derived_tables]
+        return [*self.shown_tables, *self.kind.derived_tables]
 
     def warned(self, notices: Sequence[Notice]) -> "Fit":
         """Return the fit with these warnings about its input ahead of its own."""
@@ -139,8 +148,7 @@ class Fit:
 
     def summary(self, rows: int | None = SHOWN_ROWS) -> dict[str, Any]:
         """Return the result as replies show it, with the first `rows` of each table, or all of them for None."""
-        result = self.result
-        shown = {name: table for name, table in result.tables.items() if not name.startswith("_")}
+        result, shown = self.result, self.shown_tables
         tables = {name: {"rows": len(table), "items": table[:rows].to_pylist()} for name, table in shown.items()}
         return {
             "parameters": result.parameters.model_dump(mode="json"),

@@ -49,9 +49,11 @@ def get(connection: sa.Connection, workspace: str, name: str, as_of: datetime | 
     """Return the version in force now, or at a past time."""
     if not (found := _newest_first(connection, workspace, name, 1)):
         raise rows.not_found("model", name)
-    if as_of:  # A year near 1 or 9999 may not exist in UTC.
-        as_of = min(max(as_of, datetime(1970, 1, 1, tzinfo=UTC)), datetime(9000, 1, 1, tzinfo=UTC))
-    if as_of and not (found := _newest_first(connection, workspace, name, 1, _versions.published_at <= as_of)):
+    if as_of is None:
+        return found[0]
+    # A year near 1 or 9999 may not exist in UTC.
+    as_of = min(max(as_of, datetime(1970, 1, 1, tzinfo=UTC)), datetime(9000, 1, 1, tzinfo=UTC))
+    if not (found := _newest_first(connection, workspace, name, 1, _versions.published_at <= as_of)):
         detail = "The model had not been published by that time. Its history shows when it was."
         raise ProblemError(404, "not_found", detail)
     return found[0]

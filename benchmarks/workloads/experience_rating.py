@@ -9,7 +9,7 @@ import pyarrow as pa
 from app.kinds.kind import Fit
 from app.kinds.local import fit
 from benchmarks.harness import Measurement, Scalable, largest_difference, median_time, run_peer
-from benchmarks.memory import peak_megabytes
+from benchmarks.memory import peak_against_columns
 
 COLUMNS = {"value": "ratio", "weight": "weight"}
 
@@ -89,9 +89,7 @@ def _fit_ten_million_rows() -> float:
 
 
 def buhlmann_straub_memory() -> Iterator[Measurement]:
-    peak, columns = peak_megabytes(_fit_ten_million_rows)
-    workload = "Peak memory of a Bühlmann–Straub fit, 10,000,000 rows"
-    yield Measurement(workload, "its columns", peak, columns, 6, rule="at most", unit="MB")
+    yield peak_against_columns("Bühlmann–Straub", _fit_ten_million_rows)
 
 
 def scalable(name: str, make: Callable[[int], pa.Table], fit_rows: Callable[[pa.Table], Fit]) -> Scalable:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from app.kinds.local import fit
 from app.tabular.building import column_array
 from benchmarks.harness import Measurement, Scalable, largest_difference, median_time, run_peer
-from benchmarks.memory import peak_megabytes
+from benchmarks.memory import peak_against_columns
 
 PERIODS = 12
 NEXT_TIME = 6.5
@@ -69,9 +69,7 @@ def _fit_ten_million_rows() -> float:
 
 
 def regression_memory() -> Iterator[Measurement]:
-    peak, columns = peak_megabytes(_fit_ten_million_rows)
-    workload = "Peak memory of a regression fit, 10,000,000 rows"
-    yield Measurement(workload, "its columns", peak, columns, 6, rule="at most", unit="MB")
+    yield peak_against_columns("regression", _fit_ten_million_rows)
 
 
 BENCHMARKS = [iterative, reml, moving_average, regression_memory]

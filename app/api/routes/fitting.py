@@ -31,7 +31,7 @@ IdempotencyKey = Annotated[
 
 def _for_an_upload(kind: Kind[Any, Any]) -> str:
     """The examples carry hundreds of lines of data, so the description shows one without."""
-    fields = dict(kind.examples()[0].request)
+    fields = dict(next(iter(kind.named_examples.values())).request)
     if fields.pop("data", None) is None:
         return ""
     request = json.dumps({"dataset": LATEST, **fields})
@@ -40,8 +40,7 @@ def _for_an_upload(kind: Kind[Any, Any]) -> str:
 
 def _add_route(kind: Kind[Any, Any]) -> None:
     examples: Any = {
-        f"{kind.name}-{number}": {"summary": each.summary, "value": each.request}
-        for number, each in enumerate(kind.examples(), 1)
+        name: {"summary": each.summary, "value": each.request} for name, each in kind.named_examples.items()
     }
 
     async def fit(caller: Admitted, request: Any, wait: Wait = 30, key: IdempotencyKey = None) -> Response:

@@ -39,9 +39,9 @@ def _described(name: str, value: str, description: str, *query: Mapping[str, Any
 
 
 _EXAMPLES = {
-    f"{kind.name}-{number}": {"summary": f"{kind.name}: {each.summary}", "value": {"rows": each.quote_rows}}
+    name: {"summary": f"{kind.name}: {each.summary}", "value": {"rows": each.quote_rows}}
     for kind in all_kinds()
-    for number, each in enumerate(kind.examples(), 1)
+    for name, each in kind.named_examples.items()
     if each.quote_rows
 }
 _AS_OF = {

@@ -33,9 +33,6 @@ class TableRows(QuoteRows):
         self._values: dict[str, list[Any]] = {}
         self._labels: dict[str, list[str]] = {}
 
-    def __len__(self) -> int:
-        return len(self.table)
-
     def quotes(self, quoter: Quoter, fields: Sequence[str] = ("premium",)) -> dict[str, Vector]:
         """Return some numeric fields of the rows' quotes, with NaN for null. Every premium is finite."""
         columns = quoter(self)
