@@ -1,4 +1,6 @@
-"""What the results of both kinds of reserve share."""
+"""What the requests and results of both kinds of reserve share."""
+
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -6,6 +8,19 @@ from pydantic import Field
 from app.estimators.arrays import Vector
 from app.kinds.results import Reply
 from app.problems import figure
+
+GRAIN_MONTHS: dict[str, int] = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
+
+_Force = Annotated[float, Field(ge=-0.1, le=1)]
+ForceOfInterest = Annotated[
+    _Force
+    | Annotated[dict[Annotated[float, Field(ge=0, le=200)], _Force], Field(min_length=1, max_length=2400)]
+    | Annotated[list[_Force], Field(min_length=1, max_length=200)],
+    Field(
+        description="A year: 0.04 discounts by exp(−0.04 t). Or a curve of spot forces by term in years, "
+        '{"1": 0.03, "10": 0.04}, linear between the terms and level outside. A list is for the terms 1, 2, 3, …'
+    ),
+]
 
 
 class Scored(Reply):
