@@ -7,7 +7,7 @@ from scipy import special
 from app.estimators.arrays import Mask, Vector
 from app.estimators.glm.separation import Separation
 from app.estimators.glm.solution import Solution
-from app.kinds.glm.portfolio import Portfolio
+from app.kinds.glm.reading import Portfolio
 from app.kinds.glm.request import GlmRequest
 from app.tabular.building import build_table
 

@@ -17,8 +17,8 @@ from app.estimators.glm.solution import Solution, Spread
 from app.kinds.glm import stored, tables
 from app.kinds.glm.coefficients import coefficient_tables
 from app.kinds.glm.notices import fit_notices
-from app.kinds.glm.portfolio import Portfolio, read_portfolio
 from app.kinds.glm.random_factors import require_identified
+from app.kinds.glm.reading import Portfolio, read_portfolio
 from app.kinds.glm.replies import GlmDiagnostics, GlmParameters, GlmStandardErrors
 from app.kinds.glm.request import GlmRequest
 from app.kinds.glm.separation import is_usable

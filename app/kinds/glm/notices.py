@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from app.estimators.glm.families import NegativeBinomial
 from app.estimators.glm.solution import Solution
-from app.kinds.glm.portfolio import Portfolio
+from app.kinds.glm.reading import Portfolio
 from app.kinds.glm.replies import GlmDiagnostics
 from app.kinds.glm.request import GlmRequest
 from app.kinds.glm.separation import separation_notices

@@ -11,7 +11,7 @@ from app.estimators.glm.design import Design
 from app.estimators.glm.dispersion import with_theta
 from app.estimators.glm.residuals import residuals
 from app.kinds.glm import stored
-from app.kinds.glm.portfolio import Portfolio, read_portfolio
+from app.kinds.glm.reading import Portfolio, read_portfolio
 from app.kinds.glm.replies import GlmParameters
 from app.kinds.glm.request import GlmRequest
 from app.kinds.kind import Context

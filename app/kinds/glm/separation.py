@@ -7,7 +7,7 @@ import numpy as np
 from app.estimators.glm.separation import Separation
 from app.estimators.glm.solution import Solution
 from app.kinds.glm.coefficients import unbounded_coefficients
-from app.kinds.glm.portfolio import Portfolio
+from app.kinds.glm.reading import Portfolio
 from app.kinds.shared.layout import cell_keys
 from app.problems import Notice, listed
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from app.estimators.glm.covariance import DENSE_CELLS, Covariance
 from app.estimators.glm.links import LINKS
 from app.estimators.glm.predictor import Predictor
-from app.kinds.glm.portfolio import Portfolio
+from app.kinds.glm.reading import Portfolio
 from app.kinds.glm.replies import GlmParameters
 from app.kinds.glm.request import GlmRequest
 from app.kinds.results import Result

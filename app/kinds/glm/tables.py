@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from app.estimators.glm.predictor import Prediction, Predictor
 from app.estimators.glm.residuals import deviance_residuals
 from app.estimators.glm.solution import Solution
-from app.kinds.glm.portfolio import Portfolio
+from app.kinds.glm.reading import Portfolio
 from app.kinds.glm.replies import GlmDiagnostics
 from app.tabular.building import build_table
 from app.tabular.labels import path_column
