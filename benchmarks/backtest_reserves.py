@@ -21,6 +21,7 @@ FIRST_SETTLED, VALUED, LAST = 16, 29, 38  # 1993Q3, 1996Q4 and 1999Q1
 GLM_RESERVES: dict[str, dict[str, Any]] = {
     "GLM reserve, Weibull lag": {"development": "weibull"},
     "GLM reserve, Weibull lag, by legal representation": {"development": "weibull", "terms": ["Legal"]},
+    "GLM reserve, Weibull lag, inflation estimated": {"development": "weibull", "inflation": "estimate"},
     "GLM reserve, Weibull lag, severity free of the lag": {"development": "weibull", "severity_by_lag": False},
     "GLM reserve, exponential lag": {},
     "GLM reserve, exponential lag, severity free of the lag": {"severity_by_lag": False},

@@ -1,6 +1,6 @@
 """Simulated books of policies and claims, in continuous time, whose later payments are known."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +25,15 @@ class SimulatedBook:
     @property
     def outstanding(self):
         return self.amounts[(self.accidents < DAYS) & (self.settlements >= DAYS)].sum()
+
+    def inflated(self, rate, to="settlements"):
+        return replace(self, amounts=self.amounts * (1 + rate) ** ((getattr(self, to) - DAYS) / YEAR))
+
+    def thinned(self, chance, seed):
+        """Keep each claim with a probability that is a function of the time of its accident."""
+        keep = np.random.default_rng([seed, 1]).random(len(self.amounts)) < chance(self.accidents)
+        arrays = (values[keep] for values in (self.accidents, self.reports, self.settlements, self.amounts))
+        return SimulatedBook(self.policies, {name: values[keep] for name, values in self.terms.items()}, *arrays)
 
     def claims(self, *, with_open=False, until=DAYS, since=0, unit="D"):
         """Return the file as it is on the day `until`."""

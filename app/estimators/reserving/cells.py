@@ -4,7 +4,7 @@ Classes differ in one number, the scale of their lag. So a function is tabulated
 and a million policies then cost one sparse product.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -112,10 +112,13 @@ class Integrator:
     cells: Cells
     nodes: Nodes
     timeline: Timeline
+    relativities: Vector | None = None  # (ages,), a factor on the exposure, for a frequency that moves with time
 
     def integrate(self, table: Matrix) -> Vector:
         """Return each cell's sum of the table, over its years of exposure or over its claims."""
         by_day = table.take(self.timeline.ages, axis=1)
+        if self.relativities is not None:
+            by_day *= self.relativities[self.timeline.ages]
         for block in self._blocks:
             by_day[:, block] = by_day[:, block][:, ::-1].cumsum(axis=1)[:, ::-1] / DAYS_A_YEAR
         width = self._weights.shape[1]
@@ -132,7 +135,11 @@ class Integrator:
             by_day[:, block] = by_day[:, block].cumsum(axis=1) / DAYS_A_YEAR
         if self.timeline.step_months:
             by_day = np.add.reduceat(by_day, np.flatnonzero(np.diff(self.timeline.ages, prepend=-1)), axis=1)
-        return np.ascontiguousarray(by_day[:, ::-1])
+        by_age = np.ascontiguousarray(by_day[:, ::-1])
+        return by_age if self.relativities is None else by_age * self.relativities
+
+    def weighted(self, relativities: Vector) -> "Integrator":
+        return self if (relativities == 1).all() else replace(self, relativities=relativities)
 
     @cached_property
     def _blocks(self) -> list[slice]:

@@ -4,7 +4,7 @@ A file of settled claims is truncated: it shows a claim only if the lag was shor
 claims is censored, and lacks only those not yet reported.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from app.estimators.arrays import Codes, Vector
 from app.estimators.groups import ratio_or_zero
 from app.estimators.reserving.book import Book, Claims
 from app.estimators.reserving.cells import Cells, Integrator, Nodes
-from app.estimators.reserving.emergence import Emergence, FrequencyFit, fit_frequency
+from app.estimators.reserving.emergence import Emergence
+from app.estimators.reserving.frequency_trend import TimedFrequency, Visibility, fit_timed_frequency
 from app.estimators.reserving.lag_curves import CURVES, Exponential, LagCurve
 from app.estimators.reserving.lag_regression import Lag, LagFit, Spans, fit_lag, truncated
 from app.estimators.reserving.runoff import NUDGE, Runoff
+from app.estimators.reserving.trends import NO_TRENDS, Trends
 from app.problems import InputError
 
 
@@ -44,24 +46,26 @@ class Development:
     lag: LagFit
     unsettled: Unsettled
     gross_up: GrossUp | None
-    frequency: FrequencyFit | None
+    frequency: TimedFrequency | None
 
 
-def from_settled_claims(book: Book, curve: type[LagCurve]) -> Development:
+def from_settled_claims(book: Book, curve: type[LagCurve], trends: Trends = NO_TRENDS) -> Development:
     claims = book.settled
     spans = truncated(claims.classes, claims.lags, book.earliest_lags(claims), book.ages(claims))
     lag = _require_determined(fit_lag(curve, book.design, spans, book.timeline))
     cells, has_origins, counts = _cells(book, claims, with_policies=True)
     integrator = Integrator(cells, Nodes.of(lag), book.timeline)
-    visible, slopes = _visible(integrator, lag, book.window)
-    emergence = _emergence(book, claims, cells, counts, visible)
-    frequency = emergence if isinstance(emergence, FrequencyFit) else None
+    visibility = _visibility(integrator, lag, book.window)
+    emergence, relativities = _emergence(book, claims, counts, visibility, trends)
     return Development(
-        lag, Unsettled(integrator, emergence.rates, has_origins), GrossUp(emergence, lag, slopes), frequency
+        lag,
+        Unsettled(integrator.weighted(relativities), emergence.rates, has_origins),
+        GrossUp(emergence, lag, visibility.exposure_slopes(relativities)),
+        emergence if isinstance(emergence, TimedFrequency) else None,
     )
 
 
-def from_reported_claims(book: Book, curve: type[LagCurve]) -> Development:
+def from_reported_claims(book: Book, curve: type[LagCurve], trends: Trends = NO_TRENDS) -> Development:
     """The claims not yet reported are unsettled too, so their expected number joins the open ones in the likelihood."""
     claims, settled = book.claims, book.settled
     waiting, earliest = claims.take(~claims.is_settled), book.earliest_lags(claims)
@@ -78,10 +82,10 @@ def from_reported_claims(book: Book, curve: type[LagCurve]) -> Development:
 
     delay = _fit_delay(book)
     lag = fit(classes, days, counts) if delay is None or earliest.any() else None
-    reported = _Reported.of(book, delay, lag, with_policies=True)
-    frequency = reported.emergence if isinstance(reported.emergence, FrequencyFit) else None
+    reported = _Reported.of(book, delay, lag, trends, with_policies=True)
+    frequency = reported.emergence if isinstance(reported.emergence, TimedFrequency) else None
     if delay is not None and not reported.has_origins:
-        reported = _Reported.of(book, delay, lag, with_policies=False)
+        reported = _Reported.of(book, delay, lag, trends, with_policies=False)
     gross_up = None
     if delay is not None:
         gross_up = GrossUp(reported.emergence, delay, reported.visible_slopes, reported.unreported)
@@ -103,25 +107,30 @@ class _Reported:
     unreported_days: Codes  # the mean day of accident of each cell's unreported claims
 
     @classmethod
-    def of(cls, book: Book, delay: LagFit | None, lag: Lag | None, *, with_policies: bool) -> "_Reported":
+    def of(
+        cls, book: Book, delay: LagFit | None, lag: Lag | None, trends: Trends, *, with_policies: bool
+    ) -> "_Reported":
         timeline, ages = book.timeline, int(book.timeline.ages[0]) + 1
         cells, has_origins, counts = _cells(book, book.claims, with_policies)
         reporting = delay or Lag(Exponential(), np.full(book.design.rows, -100.0))  # at once
         integrator = Integrator(cells, Nodes.of(reporting), timeline)
-        visible, slopes = _visible(integrator, reporting, ages)
-        waiting = _runoff(integrator, reporting).unsettled
+        visibility, waiting = _visibility(integrator, reporting, ages), _runoff(integrator, reporting).unsettled
+        still_possible: Vector | float = 1.0
+        if lag is not None and book.window < ages:
+            settling = Integrator(cells, Nodes.of(lag), timeline)
+            kept = settling.integrate(_runoff(settling, lag).reaching(np.arange(ages) - book.window + 1))
+            whole, late = integrator.integrate(np.ones_like(waiting)), integrator.integrate(waiting)
+            visibility = replace(visibility, shares=np.clip(ratio_or_zero(kept, whole), 0.0, 1.0))
+            still_possible = np.clip(ratio_or_zero(kept, late), 0.0, 1.0)
+        emergence, relativities = _emergence(book, book.claims, counts, visibility, trends)
+        waiting = waiting * relativities
         unreported = np.maximum(integrator.integrate(waiting), 0.0)
         mean_ages = ratio_or_zero(integrator.integrate(waiting * np.arange(ages)), unreported)
         edges = np.append(cells.block_starts if cells.block_starts is not None else 0, timeline.days)
         ends = edges[np.searchsorted(edges, cells.starts) + 1] - 1
         days = np.clip(np.searchsorted(-timeline.ages, -np.round(mean_ages)), cells.starts, ends)
-        if lag is not None and book.window < ages:
-            settling = Integrator(cells, Nodes.of(lag), timeline)
-            kept = settling.integrate(_runoff(settling, lag).reaching(np.arange(ages) - book.window + 1))
-            share = np.clip(ratio_or_zero(kept, visible + unreported), 0.0, 1.0)
-            visible, unreported = visible * share, np.minimum(unreported, np.maximum(kept, 0.0))
-            slopes = [slope * share for slope in slopes]
-        return cls(cells, has_origins, _emergence(book, book.claims, cells, counts, visible), slopes, unreported, days)
+        slopes = visibility.exposure_slopes(relativities)
+        return cls(cells, has_origins, emergence, slopes, unreported * still_possible, days)
 
 
 def _fit_delay(book: Book) -> LagFit | None:
@@ -158,10 +167,16 @@ def _cells(book: Book, claims: Claims, with_policies: bool) -> tuple[Cells, bool
     return cells, True, counts
 
 
-def _emergence(book: Book, claims: Claims, cells: Cells, counts: Codes | None, visible: Vector) -> Emergence:
-    if counts is not None:
-        return Emergence(ratio_or_zero(counts.astype(float), visible), visible)
-    return fit_frequency(book.design, cells.classes, visible, np.bincount(claims.classes, minlength=book.design.rows))
+def _emergence(
+    book: Book, claims: Claims, counts: Codes | None, visibility: Visibility, trends: Trends
+) -> tuple[Emergence, Vector]:
+    """Return the rates, and the frequency of each age against them. A cell's own count follows any trend."""
+    if counts is None:
+        fitted = fit_timed_frequency(book.design, visibility, claims.classes, book.ages(claims), trends)
+        return fitted, fitted.relativities
+    level = np.ones(visibility.seen.shape[1])
+    visible = np.maximum(visibility.exposure(level), 0.0)
+    return Emergence(ratio_or_zero(counts.astype(float), visible), visible), level
 
 
 def _runoff(integrator: Integrator, lag: Lag) -> Runoff:
@@ -169,8 +184,8 @@ def _runoff(integrator: Integrator, lag: Lag) -> Runoff:
     return Runoff(lag.curve, integrator.nodes.log_scales, timeline.step, int(timeline.ages[0]) + 1)
 
 
-def _visible(integrator: Integrator, lag: Lag, window: int) -> tuple[Vector, list[Vector]]:
+def _visibility(integrator: Integrator, lag: Lag, window: int) -> Visibility:
     runoff = _runoff(integrator, lag)
     seen = runoff.seen(window, runoff.length)
     slopes = [(moved.seen(window, runoff.length) - seen) / NUDGE for moved in runoff.nudged(runoff.length)]
-    return np.maximum(integrator.integrate(seen), 0.0), [integrator.integrate(slope) for slope in slopes]
+    return Visibility(integrator, seen, slopes)

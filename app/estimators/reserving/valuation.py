@@ -12,6 +12,7 @@ from app.estimators.reserving.lag_regression import Lag
 from app.estimators.reserving.runoff import NUDGE, Runoff
 from app.estimators.reserving.severity import Severity
 from app.estimators.reserving.timeline import Timeline
+from app.estimators.reserving.trends import accident_times
 from app.estimators.reserving.unsettled import Unsettled
 
 _HORIZONS = np.array([1, 2, 3, 5, 7, 10, 15, 20, 30])  # years of cash flows, before the rest goes into one row
@@ -56,12 +57,12 @@ class Valuation:
 
     @cached_property
     def claim_counts(self) -> Vector:
-        return np.maximum(self.unsettled.counts * self._integral(self.runoff.unsettled), 0.0)
+        return np.maximum(self.unsettled.counts * self._integral(self.runoff.unsettled, power=0), 0.0)
 
     @cached_property
     def process_variances(self) -> Vector:
         """Compound Poisson, less the variance of the count for claims that are known to exist."""
-        second = (1 + self.severity.dispersion) * self._integral(self.runoff.outstanding(self._factors**2))
+        second = (1 + self.severity.dispersion) * self._integral(self.runoff.outstanding(self._factors**2), power=2)
         variances, known = self.unsettled.counts * self._means**2 * second, self.unsettled.open_claims
         variances[:known] -= self.reserves[:known] ** 2
         return np.maximum(variances, 0.0)
@@ -78,14 +79,26 @@ class Valuation:
 
     @cached_property
     def severity_slopes(self) -> Matrix:
-        """(origins, slopes), the same in the slopes of severity against the lag."""
+        """(origins, slopes), the same in an estimated inflation, and in the slopes of severity against the lag."""
         runoff = replace(self.runoff, length=self._level_from)
         basis = self.severity.effect.basis(np.arange(len(self._factors)))
-        return self._by_origin(runoff.outstanding(self._factors * row) for row in basis)
+        tables = [runoff.outstanding(self._factors * row) for row in basis]
+        if self.severity.inflation.is_estimated:
+            to_accident = self._outstanding[:, : self._ages] * accident_times(self.timeline)
+            tables.insert(0, runoff.outstanding(self._factors * self._rising_years)[:, : self._ages] + to_accident)
+        return self._by_origin(tables)
+
+    @cached_property
+    def estimated_reserves(self) -> Vector:
+        """(ages,), the reserve for the claims whose number is estimated, by the age of their accident."""
+        cells, known = self.unsettled.integrator.cells, self.unsettled.open_claims
+        if cells.block_starts is None:
+            return Groups(self.timeline.ages[cells.starts[known:]], self._ages).sum(self.reserves[known:])
+        return np.asarray(np.einsum("ma,ma->a", self._weights, self._outstanding[:, : self._ages]))
 
     @cached_property
     def mean_severities(self) -> Vector:
-        """(K,), over all lags."""
+        """(K,), over all lags, for an accident on the day of the valuation."""
         over_lags = self._outstanding[:, 0] + (1 - self.runoff.unsettled[:, 0]) * self._factors[0]
         return self.severity.means * self.unsettled.integrator.nodes.at_classes(over_lags)
 
@@ -124,7 +137,20 @@ class Valuation:
 
     @cached_property
     def _factors(self) -> Vector:
-        return self.severity.effect.factors(np.arange(self.severity.effect.reach + 1))
+        """A claim's amount at each lag, against that at the median lag and the prices of its accident."""
+        years = self._rising_years
+        return self.severity.effect.factors(np.arange(len(years))) * np.exp(self.severity.inflation.force * years)
+
+    @cached_property
+    def _rising_years(self) -> Vector:
+        """For each lag, the time for which prices rise after the accident."""
+        reach = self.severity.inflation.reach
+        return np.minimum(np.arange(max(self.severity.effect.reach, reach) + 1), reach) * self.timeline.step
+
+    @cached_property
+    def _prices(self) -> Vector:
+        """(ages,), at the accident, against those at the valuation."""
+        return np.exp(self.severity.inflation.force * accident_times(self.timeline))
 
     @cached_property
     def _means(self) -> Vector:
@@ -160,7 +186,7 @@ class Valuation:
     @cached_property
     def _weights(self) -> Matrix:
         """(M, ages), the ultimate amounts that the tables apply to."""
-        return self._per_claim(self.unsettled.integrator.spread(self._amounts), self.runoff)
+        return self._per_claim(self.unsettled.integrator.spread(self._amounts), self.runoff) * self._prices
 
     def _per_claim(self, table: Matrix, runoff: Runoff) -> Matrix:
         """Condition a table on the claim's being unsettled, where the cells are such claims."""
@@ -169,8 +195,9 @@ class Valuation:
             table / runoff.unsettled[:, : self._ages] if self.unsettled.integrator.cells.block_starts is None else table
         )
 
-    def _integral(self, table: Matrix) -> Vector:
-        return self.unsettled.integrator.integrate(self._per_claim(table, self.runoff))
+    def _integral(self, table: Matrix, power: int = 1) -> Vector:
+        """`power` is that of money in the table."""
+        return self.unsettled.integrator.integrate(self._per_claim(table, self.runoff) * self._prices**power)
 
     def _remaining(self, table: Matrix, times: Codes) -> Matrix:
         """Return each origin's sum of a table at some times after the valuation, (origins, times)."""

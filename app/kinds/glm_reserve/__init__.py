@@ -4,7 +4,7 @@ from app.kinds.glm_reserve import replies
 from app.kinds.glm_reserve.examples import examples
 from app.kinds.glm_reserve.fitting import from_assumptions, from_records
 from app.kinds.glm_reserve.replies import GlmReserveParameters
-from app.kinds.glm_reserve.requests import GlmReserveRequest
+from app.kinds.glm_reserve.request import GlmReserveRequest
 from app.kinds.kind import Context, Kind
 from app.kinds.results import Result
 from app.kinds.shared.reserves import CashFlow, ProjectedCell, reserve_finding

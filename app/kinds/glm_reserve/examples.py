@@ -10,6 +10,10 @@ def examples() -> list[Example]:
     valued = {"valuation_date": "2025-12-31", "force_of_interest": 0.04}
     return [
         Example("A small simulated book: its policies, and the claims settled so far", {**_book(), **valued}),
+        Example(
+            "The same book, with 5% inflation and an estimated trend and seasons in its frequency",
+            {**_book(), **valued, "inflation": 0.05, "frequency_trend": "estimate", "seasonality": "estimate"},
+        ),
         Example("One class from its assumptions", {"classes": [assumed], "severity_cv": 1.5, **valued}),
     ]
 

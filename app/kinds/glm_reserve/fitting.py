@@ -8,11 +8,12 @@ from app.estimators.reserving.glm_reserve import fit_reserve, value_assumptions
 from app.estimators.reserving.lag_curves import CURVES
 from app.estimators.reserving.lag_regression import Lag
 from app.estimators.reserving.timeline import DAYS_A_YEAR, Timeline
-from app.kinds.glm_reserve.notices import about_the_file, about_the_fit
+from app.estimators.reserving.trends import Trends, TrendTest
+from app.kinds.glm_reserve.notices import about_the_file, about_the_fit, about_time
 from app.kinds.glm_reserve.reading import read_book
 from app.kinds.glm_reserve.records import LONGEST_YEARS, day_number, day_text, year_later
 from app.kinds.glm_reserve.replies import GlmReserveDiagnostics, GlmReserveParameters
-from app.kinds.glm_reserve.requests import GRAIN_MONTHS, ClaimsTable, ClassAssumptions, GlmReserveRequest
+from app.kinds.glm_reserve.request import GRAIN_MONTHS, ClaimsTable, ClassAssumptions, GlmReserveRequest
 from app.kinds.glm_reserve.tables import Tables, coefficients_table
 from app.kinds.kind import Context
 from app.kinds.results import Result
@@ -33,10 +34,12 @@ def from_records(request: GlmReserveRequest, claims: ClaimsTable, context: Conte
         force=request.force_of_interest,
         held_out=reading.held_out,
         progress=context.progress,
+        trends=(assumed := _trends(request)),
     )
     development, frequency = fitted.development, fitted.development.frequency
     exposure = None if reading.exposure is None else reading.exposure / DAYS_A_YEAR
-    frequencies = None if frequency is None else frequency.frequencies
+    frequencies = None if frequency is None else frequency.frequencies * frequency.season_level
+    tests = fitted.frequency_tests()
     tables = Tables(fitted.valuation, reading.classes.column(), exposure, frequencies, fitted, reading.actual)
     lags, observed, expected = fitted.lag_check()
     gross_up = development.gross_up
@@ -52,13 +55,17 @@ def from_records(request: GlmReserveRequest, claims: ClaimsTable, context: Conte
         lag_log_likelihood=development.lag.log_likelihood,
         lag_misfit=float(np.abs(observed - expected).max()),
         extrapolated_share=fitted.valuation.share_beyond(int(lags[-1])),
+        inflation_z=_z(fitted.severity.inflation_test),
+        frequency_trend_z=None if tests is None or assumed.frequency is None else _z(tests.trend),
+        seasonality_p_value=None if tests is None or assumed.seasons is None else tests.season_probability,
     )
-    parameters = _parameters(tables, fitted.parameter_variance())
+    parameters = _parameters(tables, fitted.parameter_variance(), assumed if frequency is None else frequency.trends)
     notices = [*reading.notices, *about_the_file(request, book, reading.held_out)]
     notices += about_the_fit(request, fitted, layout, parameters, diagnostics)
+    notices += about_time(request, fitted.severity.inflation_test, tests, diagnostics)
     factors = fitted.severity.effect.factors(lags)
     check = build_table(lag=lags * book.timeline.step, observed=observed, fitted=expected, severity_factor=factors)
-    shown = tables.all() | {"coefficients": coefficients_table(fitted, layout), "lags": check}
+    shown = tables.all() | {"coefficients": coefficients_table(fitted, layout, assumed), "lags": check}
     return Result(parameters, diagnostics, notices, shown)
 
 
@@ -73,7 +80,8 @@ def from_assumptions(request: GlmReserveRequest, classes: list[ClassAssumptions]
     policies = Policies(covered, starts[covered], ends[covered], units[covered])
     curve = CURVES[request.development].of_shape(request.shape or 1.0)
     lag, dispersion = Lag(curve, np.log(lags / curve.mean)), (request.severity_cv or 0.0) ** 2
-    valuation = value_assumptions(timeline, policies, frequencies, means, dispersion, lag, request.force_of_interest)
+    trends, force = _trends(request), request.force_of_interest
+    valuation = value_assumptions(timeline, policies, frequencies, means, dispersion, lag, force, trends)
     names = pa.array([{"name": item.name or str(number)} for number, item in enumerate(classes, 1)])
     tables = Tables(valuation, names, units * (ends - starts) / DAYS_A_YEAR, frequencies)
     diagnostics = GlmReserveDiagnostics(
@@ -81,7 +89,20 @@ def from_assumptions(request: GlmReserveRequest, classes: list[ClassAssumptions]
     )
     message = "The standard error covers the number of claims alone. Give `severity_cv` to add their size."
     notices = [Notice("severity_taken_as_fixed", message)] if request.severity_cv is None else []
-    return Result(_parameters(tables, None), diagnostics, notices, tables.all())
+    return Result(_parameters(tables, None, trends), diagnostics, notices, tables.all())
+
+
+def _trends(request: GlmReserveRequest) -> Trends:
+    frequency, inflation = (
+        None if rate == "estimate" else float(np.log1p(rate)) for rate in (request.frequency_trend, request.inflation)
+    )
+    given = np.array(request.seasonality if isinstance(request.seasonality, list) else np.ones(12))
+    seasons = None if request.seasonality == "estimate" else given / given.mean()
+    return Trends(frequency, seasons, inflation, request.inflation_to == "settlement")
+
+
+def _z(test: TrendTest | None) -> float | None:
+    return None if test is None or test.standard_error < 1e-9 else test.force / test.standard_error
 
 
 def _timeline(request: GlmReserveRequest, starts: np.ndarray) -> Timeline:
@@ -97,7 +118,7 @@ def _timeline(request: GlmReserveRequest, starts: np.ndarray) -> Timeline:
     return Timeline(first, valuation, GRAIN_MONTHS[request.grain])
 
 
-def _parameters(tables: Tables, parameter_variance: float | None) -> GlmReserveParameters:
+def _parameters(tables: Tables, parameter_variance: float | None, trends: Trends) -> GlmReserveParameters:
     valuation, (actual, expected) = tables.valuation, tables.held_out
     process = valuation.process_variances.sum()
     if tables.exposure is not None and tables.frequencies is not None:
@@ -115,5 +136,8 @@ def _parameters(tables: Tables, parameter_variance: float | None) -> GlmReserveP
         shape=valuation.lag.curve.shape,
         severity_dispersion=valuation.severity.dispersion,
         severity_depends_on_lag=len(valuation.severity.effect.slopes) > 0,
+        inflation=np.expm1(valuation.severity.inflation.force),
+        frequency_trend=np.expm1(trends.frequency or 0.0),
+        seasonality=None if trends.seasons is None or np.ptp(trends.seasons) == 0 else trends.seasons.tolist(),
         **scores(actual.sum(), expected.sum()),
     )

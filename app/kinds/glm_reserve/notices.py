@@ -5,14 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.estimators.reserving.book import Book
+from app.estimators.reserving.frequency_trend import FrequencyTests
 from app.estimators.reserving.glm_reserve import GlmReserve
+from app.estimators.reserving.trends import TrendTest
 from app.kinds.glm_reserve.records import day_text
 from app.kinds.glm_reserve.replies import GlmReserveDiagnostics, GlmReserveParameters
-from app.kinds.glm_reserve.requests import GlmReserveRequest
+from app.kinds.glm_reserve.request import GlmReserveRequest
 from app.kinds.shared.layout import Layout
 from app.problems import Notice, figure, listed
 
 _UNLIKELY = 10  # claims that would be expected where there are none
+_LEVEL, _CRITICAL_Z = 0.01, 2.576  # of the tests for trends and seasons
+_SLIGHT = 0.005  # a yearly trend that is not worth a warning, however sure
 
 
 def about_the_file(request: GlmReserveRequest, book: Book, held_out: int) -> Iterator[Notice]:
@@ -81,3 +85,24 @@ def about_the_fit(
     if (parameters.parameter_standard_error or 0) > 0.5 * parameters.reserve > 0:
         message = "The estimates leave the reserve uncertain by over half its size, and more so upward than downward."
         yield Notice("uncertain_reserve", message)
+
+
+def about_time(
+    request: GlmReserveRequest,
+    inflation: TrendTest | None,
+    frequency: FrequencyTests | None,
+    diagnostics: GlmReserveDiagnostics,
+) -> Iterator[Notice]:
+    """Warn of trends and seasons that the claims show and the fit lacks."""
+    for field, what, test, z in (
+        ("inflation", "Severity", inflation, diagnostics.inflation_z),
+        ("frequency_trend", "Frequency", frequency and frequency.trend, diagnostics.frequency_trend_z),
+    ):
+        if test is not None and abs(z or 0) > _CRITICAL_Z and abs(test.force) > _SLIGHT:
+            assumed = getattr(request, field)
+            seen, side = (1 + assumed) * np.exp(min(test.force, 5)) - 1, "low" if test.force > 0 else "high"
+            message = f"{what} moves by about {seen:+.1%} a year, where the fit assumes {assumed:.1%}, so the reserve"
+            yield Notice(f"{field}_ignored", f'{message} is likely too {side}. Set `{field}` to a rate or "estimate".')
+    if diagnostics.seasonality_p_value is not None and diagnostics.seasonality_p_value < _LEVEL:
+        message = "Frequency differs between the months of the year by more than the fit allows for, which misstates"
+        yield Notice("seasonality_ignored", f'{message} the latest accidents. Set `seasonality` to "estimate".')

@@ -17,7 +17,7 @@ from app.kinds.glm_reserve.records import (
     day_text,
     within,
 )
-from app.kinds.glm_reserve.requests import GRAIN_MONTHS, ClaimsTable, GlmReserveRequest
+from app.kinds.glm_reserve.request import GRAIN_MONTHS, ClaimsTable, GlmReserveRequest
 from app.kinds.glm_reserve.risk_classes import RiskClasses, read_classes
 from app.kinds.kind import Context
 from app.problems import InputError, Notice

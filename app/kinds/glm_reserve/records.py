@@ -9,7 +9,7 @@ import numpy as np
 
 from app.estimators.arrays import Codes, Mask, Vector
 from app.estimators.reserving.timeline import first_days, months_of
-from app.kinds.glm_reserve.requests import ClaimsTable, PoliciesTable
+from app.kinds.glm_reserve.request import ClaimsTable, PoliciesTable
 from app.problems import InputError, figure
 from app.tabular.table import Table
 

@@ -21,6 +21,9 @@ class GlmReserveParameters(Scored):
     shape: float | None = Field(description="The Weibull's k or the Pareto's α.")
     severity_dispersion: float | None = Field(description="A claim's squared coefficient of variation.")
     severity_depends_on_lag: bool
+    inflation: float = Field(default=0.0, description="The yearly rise in severity, as given or estimated.")
+    frequency_trend: float = Field(default=0.0, description="The yearly rise in frequency, as given or estimated.")
+    seasonality: list[float] | None = Field(default=None, description="The frequency in each month, with a mean of 1.")
 
 
 class GlmReserveDiagnostics(Diagnostics):
@@ -33,6 +36,11 @@ class GlmReserveDiagnostics(Diagnostics):
     extrapolated_share: float | None = Field(
         default=None, description="The share of the reserve that is paid at lags longer than any in the file."
     )
+    inflation_z: float | None = Field(
+        default=None, description="The score test for a rise in severity beyond `inflation`, in standard errors."
+    )
+    frequency_trend_z: float | None = Field(default=None, description="The same for `frequency_trend`.")
+    seasonality_p_value: float | None = Field(default=None, description="Of the test for seasons that the fit lacks.")
 
 
 class _Reserved(Reply):
@@ -44,8 +52,8 @@ class _Reserved(Reply):
 class _Class(_Reserved):
     exposure: float | None = Field(description="Unit-years earned by the valuation. Null without policies.")
     settled_claims: int | None
-    frequency: float | None = Field(description="Claims a unit-year, those not yet seen included.")
-    severity: float = Field(description="The mean amount, over all lags.")
+    frequency: float | None = Field(description="Claims a unit-year at the valuation, those not yet seen included.")
+    severity: float = Field(description="The mean amount, over all lags, of an accident at the valuation.")
     mean_lag: float | None = Field(description="In years.")
 
 

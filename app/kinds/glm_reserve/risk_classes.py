@@ -8,7 +8,7 @@ import pyarrow as pa
 from app.estimators.arrays import Codes, Vector
 from app.estimators.glm.design import Design
 from app.estimators.groups import Groups
-from app.kinds.glm_reserve.requests import GlmReserveRequest
+from app.kinds.glm_reserve.request import GlmReserveRequest
 from app.kinds.shared.design import read_layout, without_aliases
 from app.kinds.shared.grouping import by_number, class_objects, combined
 from app.kinds.shared.layout import Layout, Variables

@@ -11,6 +11,7 @@ from app.estimators.groups import Groups
 from app.estimators.reserving.classes import Estimates
 from app.estimators.reserving.glm_reserve import GlmReserve
 from app.estimators.reserving.lag_regression import LagFit
+from app.estimators.reserving.trends import Trends
 from app.estimators.reserving.valuation import Valuation
 from app.kinds.shared.layout import Layout
 from app.kinds.shared.reserves import scores
@@ -154,12 +155,15 @@ class Tables:
         )
 
 
-def coefficients_table(fitted: GlmReserve, layout: Layout) -> pa.Table:
+def coefficients_table(fitted: GlmReserve, layout: Layout, assumed: Trends) -> pa.Table:
     """Return all the coefficients in the user's units."""
     development, effect, step = fitted.development, fitted.severity.effect, fitted.book.timeline.step
     edges = [f"{lag * step:.3g}" for lag in (0, *effect.knots, effect.reach)]
     slopes = [f"log(lag)[{edges[index]} to {edges[index + 1]} years]" for index in range(len(effect.slopes))]
-    parts = [] if development.frequency is None else [_rows("frequency", development.frequency.estimates, layout, [])]
+    slopes = ["trend"] * (assumed.inflation is None) + slopes
+    times = ["trend"] * (assumed.frequency is None) + [f"month[{n}]" for n in range(1, 13) if assumed.seasons is None]
+    frequency = development.frequency
+    parts = [] if frequency is None else [_rows("frequency", frequency.estimates, layout, times)]
     parts += [_rows("severity", fitted.severity.estimates, layout, slopes), _lag_rows("lag", development.lag, layout)]
     if development.gross_up is not None and development.gross_up.unreported is not None:
         parts.append(_lag_rows("report", development.gross_up.lag, layout))

@@ -26,6 +26,8 @@ def _plausible(day: date) -> date:
 
 
 Day = Annotated[date, BeforeValidator(_written_out), AfterValidator(_plausible)]
+Rate = Annotated[float, Field(ge=-0.5, le=1)]
+MonthlyFrequencies = Annotated[list[Annotated[float, Field(ge=0.001, le=1000)]], Field(min_length=12, max_length=12)]
 
 
 class ClaimsTable(Source):
@@ -82,6 +84,16 @@ class GlmReserveRequest(FitRequest):
     use_open_claims: bool | None = Field(
         None, description="Whether the file's open claims are all those reported. By default, unless it is plainly not."
     )
+    inflation: Rate | Literal["estimate"] = Field(0.0, description="The yearly rise in severity: 0.08 is 8%.")
+    inflation_to: Literal["settlement", "accident"] = Field(
+        "settlement", description="The date whose prices a claim is paid at."
+    )
+    frequency_trend: Rate | Literal["estimate"] = Field(
+        0.0, description="The yearly rise in frequency. With `claims`, it needs `policies`."
+    )
+    seasonality: MonthlyFrequencies | Literal["estimate"] | None = Field(
+        None, description="The relative frequency in each month from January. With `claims`, it needs `policies`."
+    )
     shape: float | None = Field(None, ge=0.1, le=10_000, description="With `classes`: the Weibull's k or Pareto's α.")
     severity_cv: float | None = Field(
         None, ge=0, le=1000, description="With `classes`: a claim's coefficient of variation, for the standard error."
@@ -103,7 +115,15 @@ class GlmReserveRequest(FitRequest):
         if self.classes is None:
             if self.shape is not None or self.severity_cv is not None:
                 raise ValueError("`shape` and `severity_cv` are estimated from `claims`. Give them only with `classes`")
+            if self.policies is None and (self.frequency_trend or self.seasonality):
+                raise ValueError(
+                    "`frequency_trend` and `seasonality` need `policies`. Without them each accident period is counted "
+                    "on its own, which follows both. Leave them out"
+                )
             return self
+        for field in ("inflation", "frequency_trend", "seasonality"):
+            if getattr(self, field) == "estimate":
+                raise ValueError(f"`{field}` can be estimated only from `claims`. With `classes`, give it in numbers")
         for field in (*_ONLY_WITH_CLAIMS, "severity_by_lag", "use_open_claims"):
             if getattr(self, field):
                 raise ValueError(f"`{field}` goes with `claims`, and has no use with `classes`. Leave it out")
