@@ -1,4 +1,4 @@
-"""Small published tables that ship with the package, for Swagger UI and the docs."""
+"""Small tables that ship with the package, for Swagger UI and the docs. README.md gives their sources."""
 
 from pathlib import Path
 from typing import Any
