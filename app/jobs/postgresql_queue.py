@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import procrastinate
 import sqlalchemy as sa
 
-from app.jobs.queues import repeat
+from app.jobs.repetition import repeat
 from app.store.database import POSTGRESQL_TIMEOUTS, Database, UnavailableError
 
 _TASK = "run_fit"

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import sqlalchemy as sa
 
-from app.logs import describe, log
+from app.jobs.repetition import repeat
 from app.store import claims
-from app.store.database import Database, UnavailableError
+from app.store.database import Database
 
 
 class Queue(Protocol):
@@ -25,18 +25,6 @@ def open_queue(database: Database) -> Queue:
 
         return PostgresqlQueue(database)
     return TableQueue(database)
-
-
-def repeat(step: Callable[[], object], pause: float, stop: threading.Event) -> None:
-    """Call `step` until stopped, pausing unless it returns True. A worker outlives any error in one step."""
-    while not stop.is_set():
-        try:
-            if step() is not True:
-                stop.wait(pause)
-        except Exception as error:
-            if not isinstance(error, UnavailableError):
-                log("error", "worker_error", **describe(error))
-            stop.wait(1)
 
 
 class TableQueue:

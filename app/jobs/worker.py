@@ -5,7 +5,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from app.jobs.processes import warm_up
-from app.jobs.queues import Queue, repeat
+from app.jobs.queues import Queue
+from app.jobs.repetition import repeat
 from app.jobs.runner import Runner
 from app.settings import Settings
 from app.store.database import Database, UnavailableError
