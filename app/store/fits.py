@@ -31,16 +31,17 @@ class NewFit:
     name: str | None
     created_by: str
     request: Mapping[str, Any]
-    datasets: Mapping[str, str]  # ids by the field that names them, the main one first
+    datasets: Mapping[str, str]  # ids by the field that names them, the main one first; a nested field has a dot
     idempotency_key: str | None = None
     request_hash: str | None = None
 
 
 def add(connection: sa.Connection, workspace: str, fit: NewFit, created_at: datetime | None = None) -> None:
+    main = next((dataset for field, dataset in fit.datasets.items() if "." not in field), None)
     connection.execute(
         fits.insert().values(
             {name: value for name, value in vars(fit).items() if name != "datasets"}
-            | {"workspace": workspace, "dataset": next(iter(fit.datasets.values()), None)}
+            | {"workspace": workspace, "dataset": main}
             | {"status": "queued", "progress": 0.0, "attempts": 0, "created_at": created_at or now(connection)}
             | {"version": __version__, "format_version": FORMAT_VERSION}
         )
