@@ -91,14 +91,15 @@ def _read_spec(spec: str) -> dict[str, Any]:
 def _with_file(kind: str, fields: dict[str, Any], file: Path | None) -> dict[str, Any]:
     """Put the file where the kind takes its main table, in place of any that the spec names."""
     table, known = {"data": str(file), "dataset": None}, get_kind(kind).request.model_fields
+    field = get_kind(kind).file_field
     if file is None:
         if "data" in known and "data" not in fields:
             raise InputError(f"Name the file to fit: credence fit {kind} FILE --spec SPEC.")
         return fields
     if "data" in known:
         return fields | table
-    if "claims" in known and isinstance(fields.get("claims", {}), dict):
-        return fields | {"claims": fields.get("claims", {}) | table}
+    if field and isinstance(fields.get(field, {}), dict):
+        return fields | {field: fields.get(field, {}) | table}
     raise InputError(f"A {kind} fit with this spec reads no file. Leave FILE out.")
 
 

@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from app.kinds.kind import Fit
+from app.kinds.parameters import flattened
 from app.problems import figure
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # A label must not be able to steer the terminal.
@@ -21,8 +22,8 @@ def print_fit(fit: Fit, rows: int) -> None:
     console.print(_shown(fit.kind.finding(fit.request, fit.result)), end="\n\n")
     summary["diagnostics"].pop("seconds")
     figures = Table(box=None, show_header=False, pad_edge=False)
-    for name, value in _named({**summary["parameters"], **summary["diagnostics"]}):
-        figures.add_row(Text(_shown(name)), Text(_shown(value)))
+    for name, keys, value in flattened({**summary["parameters"], **summary["diagnostics"]}, into_lists=False):
+        figures.add_row(Text(_shown(".".join([name, *map(str, keys)]))), Text(_shown(value)))
     console.print(figures)
     for name, table in summary["tables"].items():
         if table["items"]:
@@ -47,16 +48,6 @@ def _print_table(console: Console, name: str, items: list[dict[str, Any]], rows:
     # A number cut short to fit the window would read as another number.
     table.width = console.measure(table, options=console.options.update(width=10_000)).maximum
     console.print(table, crop=False, width=None)
-
-
-def _named(figures: dict[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
-    named = []
-    for name, value in figures.items():
-        if isinstance(value, dict):
-            named += _named(value, f"{prefix}{name}.")
-        elif value not in (None, []):
-            named.append((prefix + name, value))
-    return named
 
 
 def _shown(value: Any) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from app.estimators.arrays import Vector
+from app.estimators.glm.families import Family
 from app.estimators.groups import Groups
 
 QUINTILES = 5
@@ -70,12 +71,23 @@ class HeldOut:
         units = xlogy(self.values, self.values) - xlogy(self.values, premiums) - self.values + premiums
         return 2 * float(self.shares @ units)
 
+    def deviances(self, family: Family, premiums: Vector) -> Vector:
+        """Return each row's deviance per unit of weight: infinite where the family rules out its outcome or premium."""
+        possible = family.allows(self.values) & (family.lowest < premiums) & (premiums < family.highest)
+        with np.errstate(all="ignore"):
+            return np.where(
+                possible, family.unit_deviance(self.values, premiums), np.where(premiums == self.values, 0.0, np.inf)
+            )
+
     def standard_error(self, premiums: Vector, others: Vector) -> float:
         """Return the standard error of the difference of two errors, paired by row and clustered by risk."""
+        return self.paired_error((premiums - others) * (premiums + others - 2 * self.values))
+
+    def paired_error(self, differences: Vector) -> float:
+        """Return the standard error of the weighted mean of each row's difference in loss, clustered by risk."""
         count = np.count_nonzero(self.risks.sizes)
         if count < 2:
             return np.nan
-        differences = (premiums - others) * (premiums + others - 2 * self.values)
         by_risk = self.risks.sum(self.shares * (differences - self.shares @ differences))
         return float(np.sqrt(count / (count - 1) * (by_risk @ by_risk)))
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import orjson
@@ -12,6 +12,7 @@ import pyarrow as pa
 from pydantic import ValidationError
 from threadpoolctl import ThreadpoolController
 
+from app.kinds.declarations import Prediction, Report, Structure
 from app.kinds.quoting import Quoter, quote_json
 from app.kinds.requests import FitRequest, Source
 from app.kinds.results import Diagnostics, Reply, Result
@@ -19,6 +20,9 @@ from app.limits import Limits
 from app.problems import InputError, Notice
 from app.tabular.reading import read_inline
 from app.tabular.table import Table
+
+if TYPE_CHECKING:
+    from app.kinds.shared.simulating import Simulator
 
 SHOWN_ROWS = 100
 RequestT = TypeVar("RequestT", bound=FitRequest)
@@ -39,6 +43,7 @@ class Context:
     progress: Callable[[float], None] = lambda share: None  # from 0 to 1; cheap to call often
     limits: Limits = field(default_factory=Limits)
     processes: int = 1  # how many processes the fit may use
+    intervals: bool = True  # False where only premiums are read, which spares the work on `lower` and `upper`
     warn: Callable[[Notice], None] = lambda notice: None  # `Kind.run` adds these to the result
 
     def table(self, source: Source) -> Table:
@@ -77,6 +82,19 @@ class Kind(Generic[RequestT, ParametersT]):
     finding: Callable[[RequestT, Result[ParametersT]], str]  # the result in plain words
     quote: type[Reply] | None = None
     quoter: Callable[[RequestT, Result[ParametersT]], Quoter] | None = None
+    # The columns that every quote needs, by default the prediction's risks and classes; and those that it may give.
+    quote_columns: Callable[[RequestT, Result[ParametersT]], Sequence[str]] | None = None
+    optional_columns: Callable[[RequestT, Result[ParametersT]], Sequence[str]] = lambda request, result: ()
+    has_modifier: Callable[[RequestT], bool] = lambda request: False  # its quotes hold a `modifier` of manual rates
+    # For a kind that develops losses: the table of group, origin and to_ultimate.
+    to_ultimate: Callable[[RequestT, Result[ParametersT]], pa.Table] | None = None
+    instead: str | None = None  # what to quote or simulate from, for a kind whose own fits cannot be
+    prediction: Prediction[RequestT, ParametersT] | None = None
+    structure: Structure[RequestT, ParametersT] = field(default_factory=Structure)
+    simulator: "Simulator | None" = None
+    report: Report[RequestT, ParametersT] = field(default_factory=Report)
+    terms: Callable[[ParametersT], list[str] | None] = lambda parameters: None  # name the items of lists and matrices
+    file_field: str = ""  # the field of the main table, where that is not the request itself
     # Tables that are too large to keep, and are made from the data when asked for.
     derived_tables: Mapping[str, Callable[[RequestT, Result[ParametersT], Context], pa.Table]] = field(
         default_factory=dict
@@ -95,7 +113,7 @@ class Kind(Generic[RequestT, ParametersT]):
 
     def require_quoter(self) -> Callable[[RequestT, Result[ParametersT]], Quoter]:
         if self.quoter is None:
-            cure = "Use its `best_fit`." if "best_fit" in self.parameters.model_fields else "Read its tables instead."
+            cure = self.instead or "Read its tables instead."
             raise InputError(f"A {self.name} fit has no quotes, so it cannot be a model. {cure}", code="no_quotes")
         return self.quoter
 
@@ -133,6 +151,26 @@ class Fit:
     @property
     def table_names(self) -> list[str]:
         return [*self.shown_tables, *self.kind.derived_tables]
+
+    @property
+    def terms(self) -> list[str] | None:
+        return self.kind.terms(self.result.parameters)
+
+    @property
+    def quote_columns(self) -> list[str]:
+        """The columns that a row needs to be quoted."""
+        kind, request = self.kind, self.request
+        columns: Sequence[str] = ()
+        if kind.quote_columns:
+            columns = kind.quote_columns(request, self.result)
+        elif kind.prediction:
+            columns = [*kind.prediction.risks(request), *kind.prediction.classes(request)]
+        return list(dict.fromkeys(columns))
+
+    @property
+    def optional_columns(self) -> list[str]:
+        """The other columns that change a quote where a row has them."""
+        return list(self.kind.optional_columns(self.request, self.result))
 
     def warned(self, notices: Sequence[Notice]) -> "Fit":
         """Return the fit with these warnings about its input ahead of its own."""

@@ -23,6 +23,8 @@ LARGE_BATCH = 300  # From here on, arrays are quicker than lists.
 class QuoteRows:
     """Reads columns from records in plain Python, which is far quicker than Arrow for the usual single row."""
 
+    brief = False  # True where only premium, modifier, outside_data and known_entity are read: a quoter may stop there
+
     def __init__(self, rows: Sequence[Mapping[str, Any]]) -> None:
         self.rows = rows
 

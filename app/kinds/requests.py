@@ -4,11 +4,22 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, WithJsonSchema, model_validator
 
+from app.kinds.validation import complaint
+
+PRINTABLE = complaint("Leave out control characters", only="string_pattern_mismatch")
 Column = Annotated[str, StringConstraints(min_length=1, max_length=500)]
 Scalar = str | bool | int | float
-Name = Annotated[str, StringConstraints(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
+Name = Annotated[str, StringConstraints(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$"), PRINTABLE]
 # The reader checks cells, because it can name their row and column.
 Cell = Annotated[Any, WithJsonSchema({"anyOf": [{"type": kind} for kind in ("string", "number", "boolean", "null")]})]
+Rows = Annotated[
+    list[dict[str, Cell]] | dict[str, list[Cell]],
+    complaint("Send a list of records, or an object of equally long columns"),
+]
+Wanted = Annotated[
+    Scalar | Annotated[list[Scalar], Field(min_length=1)],
+    complaint("Give each column a value, or a list of one or more values"),
+]
 
 
 class Strict(BaseModel):
@@ -20,11 +31,11 @@ class Strict(BaseModel):
 class Source(Strict):
     """Where a table comes from."""
 
-    data: list[dict[str, Cell]] | dict[str, list[Cell]] | None = Field(
+    data: Rows | None = Field(
         None, description="The table itself: a list of records, or an object of equally long columns."
     )
     dataset: str | None = Field(None, max_length=500, description="The id of an uploaded table, in place of `data`.")
-    where: dict[Column, Scalar | Annotated[list[Scalar], Field(min_length=1)]] | None = Field(
+    where: dict[Column, Wanted] | None = Field(
         None, description="Keep only the rows whose column holds this value, or one of these values."
     )
 

@@ -10,6 +10,11 @@ from pydantic import BaseModel, ConfigDict, Field
 from app.kinds.requests import FitRequest
 from app.problems import Notice
 
+NO_ERRORS_OF_VARIANCES = (
+    "This method gives no standard errors for the variances. To get them, fit with `method: reml`, or run a "
+    "`simulation` from this fit."
+)
+
 
 class Reply(BaseModel):
     """A typed part of a result. A number that can be undefined is `float | None`, and NaN is stored as null."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from itertools import filterfalse
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from app.problems import Fault, ProblemError
 
@@ -13,6 +13,20 @@ ModelT = TypeVar("ModelT", bound=BaseModel)
 _MOST_FAULTS = 20
 _BRANCH = re.compile(r"(constrained-)?(str|bool|int|float)|.*\[.*", re.DOTALL)
 _LONG_BOUND = re.compile(r"\d{20,}$|0\.0{20,}\d+$")
+
+
+def complaint(message: str, *, only: str | None = None) -> WrapValidator:
+    """Annotate a type with its own message, in place of all of pydantic's or of those of `only` one type of error."""
+
+    def check(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return handler(value)
+        except ValidationError as error:
+            if only and any(each["type"] != only for each in error.errors(include_input=False)):
+                raise
+            raise ValueError(message) from None
+
+    return WrapValidator(check)
 
 
 def validated(model: type[ModelT], fields: Any) -> ModelT:
@@ -50,15 +64,4 @@ def _fault(error: Mapping[str, Any], model: type[BaseModel] | None) -> Fault:
         message = f"There is no such field.{known}"
     elif error["type"] == "missing":
         message = "This field is required" if path else "The body is empty. Send the request as a JSON object"
-    elif error["type"] == "string_pattern_mismatch":
-        plain = "A-Za-z" in error["ctx"]["pattern"]
-        message = (
-            "Use up to 100 letters, digits, `.`, `_` and `-`, the first a letter or digit"
-            if plain
-            else "Leave out control characters"
-        )
-    elif "where" in path[:2]:
-        path, message = path[: path.index("where") + 2], "Give each column a value, or a list of one or more values"
-    elif "data" in path[:2]:
-        path, message = path[: path.index("data") + 1], "Send a list of records, or an object of equally long columns"
     return Fault(message if message.endswith((".", "?")) else f"{message}.", ".".join(path) or None)

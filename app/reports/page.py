@@ -21,17 +21,10 @@ from app.reports import sections
 from app.reports.advice import advice
 from app.reports.chart import Figure
 from app.reports.formatting import shortened, text
-from app.reports.plots import PLOTS
+from app.reports.plots import find_plot
 
 _log = logging.getLogger(__name__)
 _MOST_MESSAGES, _LONGEST_REQUEST = 20, 100_000
-_TITLES = {  # for kinds whose summary invites a user, where a reviewer wants a heading
-    "hierarchical": "Experience rating in a hierarchy",
-    "crossed": "Experience rating by two crossed factors",
-    "glm-credibility": "Partial credibility for GLMs",
-    "comparison": "A back-test of candidate models",
-    "simulation": "The estimators on simulated portfolios",
-}
 
 
 @dataclass(frozen=True)
@@ -50,14 +43,14 @@ def render_report(fit: Fit, provenance: Provenance) -> str:
     return _template().render(
         kind=fit.kind,
         provenance=provenance,
-        title=text(provenance.name or fit.request.name or _TITLES.get(fit.kind.name, fit.kind.summary)),
+        title=text(provenance.name or fit.request.name or fit.kind.report.title or fit.kind.summary),
         finding=shortened(fit.kind.finding(fit.request, fit.result), 3000),
         converged=fit.result.diagnostics.converged,
         warnings=_warnings(fit),
         figures=figures,
         is_complete=is_complete,
         parameters=sections.parameters(fit),
-        lacks_errors=_lacks_errors(fit),
+        remark=fit.kind.report.remark(fit.request, fit.result),
         diagnostics=sections.diagnostics(fit),
         listings=sections.listings(fit),
         reference=fit.kind.reference(fit.request),
@@ -86,23 +79,15 @@ def _figures(fit: Fit) -> tuple[list[Figure], bool]:
     """Return the kind's plots, and whether all could be drawn. The numbers are worth showing without one."""
     figures: list[Figure] = []
     is_complete = True
-    for plot in PLOTS.get(fit.kind.name, ()):
+    for plot in fit.kind.report.plots:
         try:
             with np.errstate(all="ignore"):
-                figures += plot(fit)
+                figures += find_plot(plot)(fit)
         except Exception as error:
             # The error's own message may quote the portfolio, which must not reach the log.
-            _log.error("The plot %s of a %s fit failed with %s", plot.__name__, fit.kind.name, type(error).__name__)
+            _log.error("The plot %s of a %s fit failed with %s", plot, fit.kind.name, type(error).__name__)
             is_complete = False
     return figures, is_complete
-
-
-def _lacks_errors(fit: Fit) -> bool:
-    """Return whether a moment method estimated the within variance, and has no formula for its error."""
-    errors, known = getattr(fit.result.parameters, "standard_errors", None), getattr(fit.request, "known", None)
-    by_moments = getattr(fit.request, "method", None) not in ("ml", "reml", "gee", "poisson")
-    is_given = getattr(known, "within_variance", None) is not None
-    return by_moments and not is_given and getattr(errors, "within_variance", 0) is None
 
 
 def _warnings(fit: Fit) -> list[dict[str, Any]]:

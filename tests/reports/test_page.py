@@ -10,10 +10,10 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
+from app.kinds.declarations import Report
 from app.kinds.local import fit
 from app.kinds.registry import KIND_NAMES, get_kind
 from app.reports.page import Provenance, render_report
-from app.reports.plots import PLOTS
 
 PROVENANCE = Provenance("f-1", None, datetime(2025, 3, 4, tzinfo=UTC), "9.8.7", {"data": "c0ffee"})
 TAGS = {
@@ -91,7 +91,7 @@ def test_every_kind_has_its_plots_and_what_is_needed_to_repeat_it(kind):
     done = example(kind)
     page = Page(done)
     page.assert_sound()
-    for title in REQUIRED_PLOTS[kind]:
+    for title in REQUIRED_PLOTS.get(kind, ()):
         assert any(heading.startswith(title) for heading in page.texts["h3"])
     assert all(fact in page.html for fact in ("f-1", "2025-03-04", "9.8.7", "c0ffee"))
     shown, settings = json.loads(page.texts["pre"][0]), done.request.settings()
@@ -165,13 +165,13 @@ def test_a_fit_that_did_not_converge_says_so_first():
 
 def test_a_new_kind_gets_a_plain_report():
     done = example("buhlmann-straub")
-    page = Page(replace(done, kind=replace(done.kind, name="new")))
+    page = Page(replace(done, kind=replace(done.kind, name="new", report=Report())))
     assert page.texts["h2"] == ["Finding", "Warnings", "Parameters", "Entities", "Method", "To repeat this fit"]
 
 
-def test_a_plot_that_fails_leaves_the_rest(monkeypatch):
-    monkeypatch.setitem(PLOTS, "buhlmann-straub", [lambda done: done.result.tables["absent"]])
-    page = Page(example("buhlmann-straub"))
+def test_a_plot_that_fails_leaves_the_rest():
+    done = example("buhlmann-straub")
+    page = Page(replace(done, kind=replace(done.kind, report=Report(plots=["reserves.origins"]))))
     assert "could not be drawn" in page.html
     assert "1,683.7" in page.texts["td"]
 

@@ -6,7 +6,10 @@ from app.examples import example_columns
 from app.kinds.buhlmann_straub.fitting import estimate
 from app.kinds.buhlmann_straub.quotes import quoter
 from app.kinds.buhlmann_straub.schema import BuhlmannStraubEntity, BuhlmannStraubParameters, BuhlmannStraubRequest
+from app.kinds.buhlmann_straub.simulating import SIMULATOR
+from app.kinds.declarations import Prediction, Report, Structure
 from app.kinds.kind import Example, Kind
+from app.kinds.parameters import given_in
 from app.kinds.results import LikelihoodDiagnostics, Result
 from app.kinds.shared.rating import RatedQuote
 from app.problems import figure
@@ -63,6 +66,16 @@ def finding(request: BuhlmannStraubRequest, result: Result[BuhlmannStraubParamet
     return " ".join(sentences)
 
 
+def given(request: BuhlmannStraubRequest, result: Result[BuhlmannStraubParameters]) -> set[str]:
+    return given_in(request.known) | ({"decay"} if isinstance(request.decay, float) else set())
+
+
+def extra_parameters(request: BuhlmannStraubRequest, result: Result[BuhlmannStraubParameters]) -> int:
+    """A decay or a cap makes a model less plain even where it is given. Counts have no within variance of their own."""
+    is_implied = request.method == "poisson" and "within_variance" not in given_in(request.known)
+    return (request.large_losses is not None) + isinstance(request.decay, float) - is_implied
+
+
 KIND = Kind(
     name="buhlmann-straub",
     summary="Experience rating: one premium for each entity",
@@ -80,4 +93,11 @@ KIND = Kind(
     finding=finding,
     quote=RatedQuote,
     quoter=quoter,
+    quote_columns=lambda request, result: [request.entity, *filter(None, [request.expected])],
+    optional_columns=lambda request, result: [] if request.decay is None else [str(request.period)],
+    has_modifier=lambda request: request.expected is not None,
+    prediction=Prediction(risks=lambda request: [request.entity], extra_parameters=extra_parameters),
+    structure=Structure(("collective_mean", "between_variance", "within_variance", "decay"), given),
+    simulator=SIMULATOR,
+    report=Report(plots=["rating.entities"]),
 )

@@ -11,6 +11,7 @@ from app.kinds.comparison.ranking import build_tables, remarks
 from app.kinds.comparison.schema import ComparisonDiagnostics, ComparisonParameters, ComparisonRequest
 from app.kinds.comparison.suggestions import suggest
 from app.kinds.comparison.trials import Trial, run_trial
+from app.kinds.declarations import PLOTTED, Listing, Report
 from app.kinds.kind import Context, Example, Fit, Kind
 from app.kinds.registry import get_kind
 from app.kinds.results import Companion, Result
@@ -52,7 +53,7 @@ def _settle(
     request: ComparisonRequest, history: History, trials: list[Trial], context: Context
 ) -> tuple[Trial, Trial, Fit]:
     """Return the leader, the choice and its fit to all the data. A choice that cannot be fitted is marked as failed."""
-    while standing := [trial for trial in trials if trial.premiums is not None]:
+    while standing := sorted((each for each in trials if each.premiums is not None), key=lambda each: each.name):
         premiums = [trial.premiums for trial in standing if trial.premiums is not None]
         places = choose(history.held_out, premiums, [trial.size or 0 for trial in standing], request.margin)
         leader, best = (standing[place] for place in places)
@@ -113,7 +114,12 @@ KIND = Kind(
     request=ComparisonRequest,
     parameters=ComparisonParameters,
     diagnostics=ComparisonDiagnostics,
-    tables={"ranking": schema.RankingRow, "periods": schema.PeriodRow, "quintiles": schema.QuintileRow},
+    tables={
+        "ranking": schema.RankingRow,
+        "deviances": schema.DevianceRow,
+        "periods": schema.PeriodRow,
+        "quintiles": schema.QuintileRow,
+    },
     estimate=estimate,
     examples=examples,
     reference=lambda request: (
@@ -122,4 +128,17 @@ KIND = Kind(
     ),
     finding=finding,
     is_slow=lambda request: True,
+    instead="Use its `best_fit` (in Python, `.best`).",
+    report=Report(
+        "A back-test of candidate models",
+        ["evidence.ranking", "evidence.quintiles", "evidence.periods"],
+        listings={
+            "ranking": Listing(
+                lambda table: [name for name in table.column_names if name not in ("status", "request")],
+                failure="reason",
+            ),
+            "periods": PLOTTED,
+            "quintiles": PLOTTED,
+        },
+    ),
 )

@@ -11,6 +11,7 @@ from app.estimators.arrays import Codes, Mask, Vector
 from app.estimators.backtest import HeldOut, baselines
 from app.estimators.groups import Groups
 from app.kinds.comparison.schema import WIDE, ComparisonRequest
+from app.kinds.declarations import Outcome, Prediction
 from app.kinds.experience import Experience, ExperienceRequest, read_experience
 from app.kinds.kind import Context
 from app.kinds.requests import TableRequest
@@ -28,7 +29,8 @@ _ROUNDING = 0.01  # of the mean outcome: a column of ratios is often rounded
 class History:
     experience: Experience
     outcome: str  # the column that is predicted
-    risks: Groups
+    risks: Groups  # whose earlier mean is the baseline `own experience`
+    clusters: Groups  # rows that may be correlated
     ranks: Codes  # of each row's period
     periods: list[str]  # in order of time
     holdout: int
@@ -63,23 +65,50 @@ class History:
         return HeldOut(
             self.experience.values[rows],
             self.experience.weights[rows],
-            Groups(self.risks.codes[rows], self.risks.count),
+            Groups(self.clusters.codes[rows], self.clusters.count),
             Groups(self.ranks[rows] - self.tested[0], self.holdout),
             self.naive[1],
         )
 
 
+@dataclass(frozen=True)
+class _Columns:
+    """What one candidate reads. The period is none of its risks or classes."""
+
+    name: str | None
+    outcome: Outcome
+    risks: list[str]
+    classes: list[str]
+
+    @classmethod
+    def of(cls, prediction: Prediction[Any, Any], request: TableRequest, period: str) -> "_Columns":
+        risks, classes = (
+            [name for name in names(request) if name != period] for names in (prediction.risks, prediction.classes)
+        )
+        return cls(request.name, prediction.outcome(for_long_table(request)), risks, classes)
+
+    def are_among(self, present: set[str]) -> bool:
+        names = [self.outcome.column, self.outcome.weight, *(self.risks or self.classes)]
+        return {fold(name) for name in names if name} <= present
+
+
 def read_history(request: ComparisonRequest, context: Context) -> History:
-    candidates = [for_long_table(each) for each in request.sound_requests()]
+    candidates = [_Columns.of(*each, request.period) for each in request.sound_requests()]
     if candidates and not (request.names_outcome and request.entity):
         # A misspelt column fails its own candidate, and must not take the baselines with it.
         present = {fold(name) for name in [*context.table(request).schema.names, *WIDE]}
-        candidates = [each for each in candidates if _columns(each, request.period) <= present] or candidates
-    target = _target(for_long_table(request) if request.names_outcome else candidates[0])
-    target["weight"] = request.weight or target["weight"] or _shared_weight(target, candidates)
+        candidates = [each for each in candidates if each.are_among(present)] or candidates
+    own = for_long_table(request)
+    target = (
+        Outcome(str(own.value or own.total), own.weight, bool(own.total))
+        if request.names_outcome
+        else candidates[0].outcome
+    )
+    target = target._replace(weight=request.weight or target.weight or _shared_weight(target, candidates))
     source = {name: getattr(request, name) for name in ("data", "dataset", "where", "period")}
-    columns = vars(request) if request.value_columns or request.total_columns else target
-    columns = {name: columns.get(name) for name in (*target, *WIDE)}
+    columns: dict[str, Any] = {"total" if target.is_total else "value": target.column, "weight": target.weight}
+    if request.value_columns or request.total_columns:
+        columns = {name: getattr(request, name) for name in ("weight", *WIDE)}
     experience = read_experience(ExperienceRequest.model_construct(**source, **columns), context)
     periods = read_periods(experience.table, request.period, "period").labels
     if periods.count <= request.holdout:
@@ -87,56 +116,36 @@ def read_history(request: ComparisonRequest, context: Context) -> History:
         cure = "Lower `holdout`, or send more periods." if periods.count > 1 else "Send two periods or more."
         detail = f"{has}, so holding out {request.holdout:,} leaves none to fit. {cure}"
         raise InputError(detail, field="holdout", column=request.period)
-    outcome = target["value"] or target["total"]
     for each in candidates:
-        if _target(each) != target and _has_other_values(_target(each), experience):
-            reads = f"Candidate {quoted(each.name)} is fitted to other values, but all are scored on {quoted(outcome)}"
-            per = f" per unit of {quoted(target['weight'])}" if target["total"] and target["weight"] else ""
-            experience.notices.append(Notice("different_outcome", f"{reads}{per}. Check that the units agree."))
-    risks = groups_of(
-        experience.table, [request.entity] if request.entity else _risk_columns(candidates, request.period)
-    )
-    return History(experience, outcome, risks, periods.codes, periods.names.to_pylist(), request.holdout)
+        if each.outcome != target and _has_other_values(each.outcome, experience):
+            reads = f"Candidate {quoted(each.name)} is fitted to other values, but all are scored on"
+            per = f" per unit of {quoted(target.weight)}" if target.is_total and target.weight else ""
+            experience.notices.append(
+                Notice("different_outcome", f"{reads} {quoted(target.column)}{per}. Check that the units agree.")
+            )
+    # Every candidate's columns count, so that their order cannot matter. Rows of one rating class are independent.
+    table = experience.table
+    named = [request.entity] if request.entity else sorted({name for each in candidates for name in each.risks})
+    risks = groups_of(table, named or sorted({name for each in candidates for name in each.classes}))
+    clusters = risks if named else Groups(np.arange(len(table)), len(table))
+    names = periods.names.to_pylist()
+    return History(experience, target.column, risks, clusters, periods.codes, names, request.holdout)
 
 
-def _target(request: TableRequest) -> dict[str, Any]:
-    """Return the columns that a request predicts, under the names that the experience kinds give them."""
-    fields = vars(request)
-    if exposure := fields.get("exposure"):
-        return {"value": None, "total": fields["response"], "weight": exposure}
-    value = fields.get("value") or fields.get("response")
-    return {"value": value, "total": fields.get("total"), "weight": fields.get("weight")}
-
-
-def _has_other_values(target: dict[str, Any], experience: Experience) -> bool:
+def _has_other_values(outcome: Outcome, experience: Experience) -> bool:
     """Return whether these columns give other ratios than those scored. A ratio and its total are the same outcome."""
     try:
-        values = experience.table.numbers(target["value"] or target["total"], missing_ok=True)
-        if target["total"] and target["weight"]:
-            values = values / experience.table.numbers(target["weight"], missing_ok=True)
+        values = experience.table.numbers(outcome.column, missing_ok=True)
+        if outcome.is_total and outcome.weight:
+            values = values / experience.table.numbers(outcome.weight, missing_ok=True)
     except InputError:
         return False  # The candidate fails, and its row says why.
     return bool((np.abs(values - experience.values) > _ROUNDING * np.abs(experience.values).mean()).any())
 
 
-def _columns(request: TableRequest, period: str) -> set[str]:
-    return {fold(name) for name in [*_target(request).values(), *_risk_columns([request], period)] if name}
-
-
-def _shared_weight(target: dict[str, Any], candidates: Sequence[TableRequest]) -> str | None:
+def _shared_weight(target: Outcome, candidates: Sequence[_Columns]) -> str | None:
     """Return the weight that only the candidates name. It sets a total's unit, so there they must all have one."""
-    weights = [_target(candidate)["weight"] for candidate in candidates]
-    if target["value"] in WIDE or target["total"] in WIDE or (target["total"] and None in weights):
+    weights = [each.outcome.weight for each in candidates]
+    if target.column in WIDE or (target.is_total and None in weights):
         return None
-    return next(filter(None, weights), None)
-
-
-def _risk_columns(candidates: Sequence[TableRequest], period: str) -> list[str]:
-    """Return the columns that identify a risk in the first candidate that has risks, or else a tariff's classes."""
-    for field in ("entity", "levels", "factors", "random", "terms"):
-        for candidate in candidates:
-            if named := vars(candidate).get(field):
-                parts = [named] if isinstance(named, str) else named
-                columns = [name for part in parts for name in ([part] if isinstance(part, str) else part)]
-                return [name for name in dict.fromkeys(columns) if name != period]
-    return []
+    return min(filter(None, weights), default=None)

@@ -4,19 +4,30 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
+from app.kinds.declarations import Prediction
 from app.kinds.experience import ExperienceRequest
-from app.kinds.registry import get_kind
+from app.kinds.registry import KIND_NAMES, all_kinds, get_kind
 from app.kinds.requests import Column, Name, TableRequest
 from app.kinds.results import Diagnostics, Reply
 from app.kinds.shared.wide import PeriodColumns
 from app.kinds.validation import validated
-from app.problems import ProblemError, quoted
+from app.problems import ProblemError, listed, quoted
 
 OWN_EXPERIENCE, COLLECTIVE = "own experience", "collective"
 WIDE = ("value_columns", "total_columns", "weight_columns")
-_RESPONSES = ("value", "total", "response")
+
+
+def prediction_of(kind: str) -> Prediction[Any, Any]:
+    if kind not in KIND_NAMES or (prediction := get_kind(kind).prediction) is None:
+        raise ValueError(f"The kinds that can be candidates are {listed(_candidate_kinds())}.")
+    return prediction
+
+
+def _candidate_kinds() -> list[str]:
+    """Look in the registry only when asked, since this kind is in it too."""
+    return [kind.name for kind in all_kinds() if kind.prediction]
 
 
 class Candidate(BaseModel):
@@ -25,7 +36,13 @@ class Candidate(BaseModel):
     model_config = ConfigDict(extra="allow")
 
     name: Name = Field(description="Its name in the ranking.")
-    kind: Literal["buhlmann-straub", "hierarchical", "regression", "crossed", "glm", "glm-credibility"]
+    kind: str = Field(json_schema_extra=lambda schema: schema.update(enum=list(_candidate_kinds())))
+
+    @field_validator("kind")
+    @classmethod
+    def _predicts(cls, kind: str) -> str:
+        prediction_of(kind)
+        return kind
 
 
 class ComparisonRequest(TableRequest):
@@ -68,6 +85,9 @@ class ComparisonRequest(TableRequest):
                 raise ValueError(f"The name {name} belongs to a baseline or another candidate. Choose another.")
             if misplaced := [field for field in ("data", "dataset", *WIDE) if field in (candidate.model_extra or {})]:
                 raise ValueError(f"Candidate {name} has `{misplaced[0]}`. Give that once, beside `candidates`.")
+            if (candidate.model_extra or {}).get("adjust") is not None:
+                cause = "which puts its premiums on another level than the outcomes that they are scored on"
+                raise ValueError(f"Candidate {name} has `adjust`, {cause}. Compare without it, then fit with it.")
             taken.add(candidate.name)
             try:
                 self.request_for(candidate)
@@ -91,25 +111,23 @@ class ComparisonRequest(TableRequest):
         except ProblemError as problem:
             raise ValueError(problem.detail) from None
 
-    def sound_requests(self) -> Iterator[TableRequest]:
-        """Yield the requests of the candidates whose fields are valid."""
+    def sound_requests(self) -> Iterator[tuple[Prediction[Any, Any], TableRequest]]:
+        """Yield the requests of the candidates whose fields are valid, each with what its kind predicts."""
         for candidate in self.candidates or []:
             with suppress(ProblemError):
-                yield self.request_for(candidate)
+                yield prediction_of(candidate.kind), self.request_for(candidate)
 
     def request_for(self, candidate: Candidate) -> TableRequest:
         """Return a candidate's own request, with the columns that it leaves to this one. Its table is a stand-in."""
         model, own = get_kind(candidate.kind).request, candidate.model_extra or {}
         shared: dict[str, Any] = {"entity": self.entity, "period": self.period}
-        if "exposure" not in own:
-            is_exposure = self.total and "exposure" in model.model_fields and "weight" not in own
-            shared["exposure" if is_exposure else "weight"] = self.weight
-        if not any(name in own for name in _RESPONSES):
-            shared |= {name: getattr(self, name) for name in ("value", "total", *WIDE)}
-            if "weight" in own:
+        ways = sorted(prediction_of(candidate.kind).outcomes, key=lambda way: way.is_total != bool(self.total))
+        way = next((way for way in ways if way.weight in own), ways[0])
+        shared[way.weight] = self.weight
+        if not any(way.column in own for way in ways):
+            shared |= {way.column: self.value or self.total} | {name: getattr(self, name) for name in WIDE}
+            if way.weight in own:
                 del shared["weight_columns"]
-            if "total" not in model.model_fields:
-                shared["response"] = self.value or self.total
         shared = {name: column for name, column in shared.items() if column and name in model.model_fields}
         request: TableRequest = validated(model, {**shared, **own, "name": candidate.name, "dataset": "earlier"})
         return request
@@ -135,6 +153,10 @@ class RankingRow(Reply):
     standard_error: float | None = Field(description="That of the difference from the `leader`'s error.")
     bias: float | None = Field(description="The weighted mean of premium less outcome.")
     deviance: float | None = Field(description="For whole-number totals, the Poisson deviance per unit of weight.")
+    family: str | None = Field(None, description="The distribution that it was fitted by, if it assumes one.")
+    family_deviance: float | None = Field(
+        None, description="That family's deviance per unit of weight. The table `deviances` scores all models by it."
+    )
     quintile_statistic: float | None = Field(
         description="The variance of the quintiles' modified ratios over that of their manual ratios. 0 is perfect."
     )
@@ -144,6 +166,15 @@ class RankingRow(Reply):
     reason: str | None = Field(description="Why it failed.")
     warnings: list[str] = Field(description="The codes of the warnings that its fits gave.")
     request: str | None = Field(description="Its fields as JSON, to fit it on its own.")
+
+
+class DevianceRow(Reply):
+    name: str
+    family: str
+    deviance: float | None = Field(
+        description="Per unit of weight. Null where the family rules out a premium or an outcome."
+    )
+    standard_error: float | None = Field(description="That of the difference from this family's lowest deviance.")
 
 
 class PeriodRow(Reply):

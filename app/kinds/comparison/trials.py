@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from app.estimators.arrays import Vector
+from app.estimators.glm.families import Family
 from app.kinds.comparison.history import History
-from app.kinds.comparison.schema import Candidate, ComparisonRequest
-from app.kinds.kind import Context, Fit
+from app.kinds.comparison.schema import Candidate, ComparisonRequest, prediction_of
+from app.kinds.kind import Context
+from app.kinds.parameters import estimated_parameters
 from app.kinds.registry import get_kind
 from app.kinds.requests import TableRequest
-from app.kinds.shared.parameters import estimated_parameters
 from app.kinds.shared.table_rows import TableRows, for_long_table
 from app.problems import ProblemError, quoted
 
@@ -24,6 +25,7 @@ class Trial:
     size: int | None = None
     reason: str | None = None
     warnings: list[str] = field(default_factory=list)
+    family: tuple[str, Family] | None = None  # with its name
 
     def failed(self, reason: str) -> "Trial":
         return replace(self, premiums=None, reason=reason)
@@ -34,36 +36,26 @@ def run_trial(comparison: ComparisonRequest, candidate: Candidate, history: Hist
         request = comparison.request_for(candidate)
     except ProblemError as problem:
         return Trial(candidate.name, candidate.kind, reason=problem.detail)
+    prediction = prediction_of(candidate.kind)
     trial, premiums, codes = Trial(candidate.name, candidate.kind, request), [], set()
     for step, rank in enumerate(history.tested):
         sealed = Context(
             lambda _, rank=rank: history.before(rank),  # type: ignore[misc]
             progress=lambda share, step=step: context.progress((step + share) / history.holdout),  # type: ignore[misc]
             limits=context.limits,
+            intervals=False,
         )
         try:
             fit = get_kind(candidate.kind).run(for_long_table(request), sealed)
-            rows = TableRows(history.during(rank), hidden=[history.outcome, *_responses(request)])
+            rows = TableRows(history.during(rank), hidden=[history.outcome, *prediction.outcome_columns(request)])
             premiums.append(rows.quotes(fit.quoter())["premium"])
         except ProblemError as problem:
             return trial.failed(f"Predicting period {quoted(history.periods[rank])}: {problem.detail}")
         codes |= {notice.code for notice in fit.result.warnings}
         sealed.progress(1.0)
-    trial = replace(trial, premiums=np.concatenate(premiums), size=_size(fit), warnings=sorted(codes))
+    size = len(estimated_parameters(fit)) + prediction.extra_parameters(request, fit.result)
+    family = prediction.family(request, fit.result, history.held_out.weights) if prediction.family else None
+    trial = replace(trial, premiums=np.concatenate(premiums), size=size, warnings=sorted(codes), family=family)
     if not np.isfinite(history.held_out.error(np.concatenate(premiums))):
         return trial.failed("Its premiums lie so far from the outcomes that their squared error is not finite.")
     return trial
-
-
-def _responses(request: TableRequest) -> list[str]:
-    return [column for name in ("value", "total", "response") if (column := vars(request).get(name))]
-
-
-def _size(fit: Fit) -> int:
-    """Count the structural parameters that a fit estimated. A model with fewer is the simpler."""
-    asked = fit.request.settings()
-    # A decay or a cap makes a model less plain even where the request gives it.
-    options = (asked.get("large_losses") is not None) + isinstance(asked.get("decay"), float)
-    # The within variance of Poisson counts is their mean, and no parameter of its own.
-    implied = {"within_variance"} if asked.get("method") == "poisson" else set()
-    return len(estimated_parameters(fit).keys() - implied) + options

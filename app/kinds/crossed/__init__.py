@@ -6,8 +6,11 @@ from app.examples import example_columns
 from app.kinds.crossed.fitting import estimate
 from app.kinds.crossed.quotes import quoter
 from app.kinds.crossed.schema import CrossedCell, CrossedEffect, CrossedParameters, CrossedQuote, CrossedRequest
+from app.kinds.crossed.simulating import SIMULATOR
+from app.kinds.declarations import Prediction, Report, Structure
 from app.kinds.kind import Example, Kind
-from app.kinds.results import LikelihoodDiagnostics, Result
+from app.kinds.parameters import given_in
+from app.kinds.results import NO_ERRORS_OF_VARIANCES, LikelihoodDiagnostics, Result
 from app.problems import figure, quoted
 
 _ESTIMATORS = {
@@ -43,6 +46,15 @@ def finding(request: CrossedRequest, result: Result[CrossedParameters]) -> str:
     return f"{opening} The real differences between cells arise from: {shares}."
 
 
+def given(request: CrossedRequest, result: Result[CrossedParameters]) -> set[str]:
+    return given_in(request.known) | (set() if request.interaction else {"interaction_variance"})
+
+
+def remark(request: CrossedRequest, result: Result[CrossedParameters]) -> str:
+    is_estimated = "within_variance" not in given_in(request.known)
+    return NO_ERRORS_OF_VARIANCES if request.method == "dannenburg" and is_estimated else ""
+
+
 KIND = Kind(
     name="crossed",
     summary="Experience rating by two factors at once, such as region and use",
@@ -60,4 +72,12 @@ KIND = Kind(
     quote=CrossedQuote,
     quoter=quoter,
     is_slow=lambda request: request.errors.correlated,
+    prediction=Prediction(risks=lambda request: request.factors),
+    structure=Structure(
+        ("collective_mean", "factor_variances", "interaction_variance", "within_variance", "error_correlations"), given
+    ),
+    simulator=SIMULATOR,
+    report=Report(
+        "Experience rating by two crossed factors", ["crossed.grid", "crossed.effects", "crossed.cells"], remark=remark
+    ),
 )

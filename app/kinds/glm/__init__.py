@@ -1,16 +1,22 @@
 """A GLM tariff that says how far each of its classes can be trusted, with random factors for many levels."""
 
+import math
 from typing import Any
 
+from app.estimators.arrays import Vector
+from app.estimators.glm import families
 from app.examples import example_columns
+from app.kinds.declarations import COEFFICIENTS, PLOTTED, RESPONSE, Prediction, Report, Structure
 from app.kinds.glm import replies
 from app.kinds.glm.fitting import estimate
 from app.kinds.glm.quotes import quoter
 from app.kinds.glm.replies import GlmDiagnostics, GlmParameters
 from app.kinds.glm.request import GlmRequest
 from app.kinds.glm.residuals import residual_table
+from app.kinds.glm.simulating import SIMULATOR
 from app.kinds.kind import Example, Kind
 from app.kinds.results import Result
+from app.kinds.shared.table_rows import columns_in
 from app.tabular.building import column_array
 
 _METHODS = {
@@ -57,6 +63,27 @@ def finding(request: GlmRequest, result: Result[GlmParameters]) -> str:
     return f"{sentence} All would be with {multiples.max():,.1f} times the volume."
 
 
+def given(request: GlmRequest, result: Result[GlmParameters]) -> list[str]:
+    return ["theta"] * (request.theta is not None) + ["dispersion"] * (request.dispersion == "fixed")
+
+
+def coefficients(result: Result[GlmParameters]) -> dict[str, Any]:
+    table = result.tables["coefficients"].to_pydict()
+    return {"coefficients": dict(zip(table["term"], table["estimate"], strict=True))}
+
+
+def family(request: GlmRequest, result: Result[GlmParameters], weights: Vector) -> tuple[str, families.Family]:
+    if request.family == "negative-binomial":
+        theta = result.parameters.theta or math.inf
+        return f"negative-binomial, θ = {theta:.4g}", families.NegativeBinomial(
+            theta, weights if request.exposure else 1.0
+        )
+    if request.family == "tweedie":
+        return f"tweedie, power {request.power:g}", families.power_family(request.power or 0)
+    plain = {"normal": families.Normal(), "poisson": families.Poisson(), "binomial": families.Binomial()}
+    return request.family, plain.get(request.family) or families.power_family(2 if request.family == "gamma" else 3)
+
+
 KIND = Kind(
     name="glm",
     summary="A GLM tariff, with the credibility of each class",
@@ -83,4 +110,16 @@ KIND = Kind(
     quoter=quoter,
     derived_tables={"residuals": residual_table},
     is_slow=lambda request: bool(request.random or request.compare_links),
+    prediction=Prediction(
+        risks=lambda request: columns_in(request.random),
+        outcomes=RESPONSE,
+        classes=lambda request: columns_in(request.terms),
+        family=family,
+    ),
+    structure=Structure(("coefficients", "random_variances", "dispersion", "theta"), given, coefficients),
+    simulator=SIMULATOR,
+    report=Report(
+        plots=["glm.relativities", "glm.random_effects", "glm.full_credibility", "glm.residuals"],
+        listings={"coefficients": COEFFICIENTS, "relativities": PLOTTED},
+    ),
 )

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 
 from app.examples import example_columns
+from app.kinds.declarations import PLOTTED, RESPONSE, Prediction, Report, Structure
 from app.kinds.glm_credibility import schema
 from app.kinds.glm_credibility.fitting import estimate
 from app.kinds.glm_credibility.quotes import quoter
 from app.kinds.glm_credibility.schema import GlmCredibilityParameters, GlmCredibilityRequest
 from app.kinds.kind import Example, Kind
+from app.kinds.parameters import given_in
 from app.kinds.results import Result
+from app.kinds.shared.table_rows import columns_in
 from app.tabular.building import column_array
 
 
@@ -55,4 +58,13 @@ KIND = Kind(
     quote=schema.GlmCredibilityQuote,
     quoter=quoter,
     is_slow=lambda request: True,
+    prediction=Prediction(
+        risks=lambda request: [request.entity], outcomes=RESPONSE, classes=lambda request: columns_in(request.terms)
+    ),
+    structure=Structure(
+        ("collective_coefficients", "between_covariance", "within_variance"),
+        lambda request, result: given_in(request.known),
+    ),
+    report=Report("Partial credibility for GLMs", ["trends.contracts"], listings={"fitted": PLOTTED}),
+    terms=lambda parameters: parameters.terms,
 )

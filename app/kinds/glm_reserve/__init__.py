@@ -1,5 +1,6 @@
 """The GLM reserve: frequency, severity and settlement lag by risk class, from claim records or from assumptions."""
 
+from app.kinds.declarations import COEFFICIENTS, PLOTTED, Report
 from app.kinds.glm_reserve import replies
 from app.kinds.glm_reserve.examples import examples
 from app.kinds.glm_reserve.fitting import from_assumptions, from_records
@@ -7,6 +8,7 @@ from app.kinds.glm_reserve.replies import GlmReserveParameters
 from app.kinds.glm_reserve.request import GlmReserveRequest
 from app.kinds.kind import Context, Kind
 from app.kinds.results import Result
+from app.kinds.shared.reserve_report import BY_RESERVE, HEADLINES, LISTINGS
 from app.kinds.shared.reserves import CashFlow, ProjectedCell, reserve_finding
 from app.problems import figure
 
@@ -58,4 +60,16 @@ KIND = Kind(
     finding=finding,
     # The work grows with the days that the dates span, and not only with the rows.
     is_slow=lambda request: len(request.classes or ()) > 20,
+    report=Report(
+        plots=["reserves.development", "reserves.origins", "reserves.cash_flows", "reserves.lags"],
+        headlines=HEADLINES,
+        listings={
+            **LISTINGS,
+            "classes": BY_RESERVE,
+            "class_origins": BY_RESERVE,
+            "coefficients": COEFFICIENTS,
+            "lags": PLOTTED,
+        },
+    ),
+    file_field="claims",
 )

@@ -3,6 +3,7 @@
 from typing import Any
 
 from app.examples import example_columns
+from app.kinds.declarations import Prediction, Report, Structure
 from app.kinds.hierarchical.fitting import estimate
 from app.kinds.hierarchical.quotes import quoter
 from app.kinds.hierarchical.schema import (
@@ -11,7 +12,9 @@ from app.kinds.hierarchical.schema import (
     HierarchicalQuote,
     HierarchicalRequest,
 )
+from app.kinds.hierarchical.simulating import SIMULATOR
 from app.kinds.kind import Example, Kind
+from app.kinds.parameters import given_in
 from app.kinds.results import LikelihoodDiagnostics, Result
 from app.problems import figure, quoted
 
@@ -70,4 +73,12 @@ KIND = Kind(
     quote=HierarchicalQuote,
     quoter=quoter,
     is_slow=lambda request: request.method in ("ml", "reml") and len(request.levels) > _QUICK_DEPTH,
+    quote_columns=lambda request, result: [*request.levels, *filter(None, [request.expected])],
+    has_modifier=lambda request: request.expected is not None,
+    prediction=Prediction(risks=lambda request: request.levels),
+    structure=Structure(
+        ("collective_mean", "between_variances", "within_variance"), lambda request, result: given_in(request.known)
+    ),
+    simulator=SIMULATOR,
+    report=Report("Experience rating in a hierarchy", ["rating.levels"]),
 )

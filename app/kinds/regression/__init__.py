@@ -1,13 +1,18 @@
 """Regression credibility: a trend line for each entity, blended with the portfolio's."""
 
+from itertools import combinations
 from typing import Any
 
+from app.estimators.regression.model import MOMENT_METHODS
 from app.examples import example_columns
+from app.kinds.declarations import Prediction, Report, Structure
 from app.kinds.kind import Example, Kind
+from app.kinds.parameters import given_in
 from app.kinds.regression.fitting import estimate
 from app.kinds.regression.quotes import quoter
 from app.kinds.regression.schema import RegressionEntity, RegressionParameters, RegressionQuote, RegressionRequest
-from app.kinds.results import LikelihoodDiagnostics, Result
+from app.kinds.regression.simulating import SIMULATOR
+from app.kinds.results import NO_ERRORS_OF_VARIANCES, LikelihoodDiagnostics, Result
 from app.problems import figure, quoted
 
 _ESTIMATORS = {
@@ -64,6 +69,18 @@ def is_slow(request: RegressionRequest) -> bool:
     return request.errors.correlated or partly_known or len(request.terms) > _QUICK_TERMS
 
 
+def given(request: RegressionRequest, result: Result[RegressionParameters]) -> set[str]:
+    size = len(result.parameters.terms)
+    entries = [(0, j) for j in range(size)] if request.intercept == "own" else []
+    entries += combinations(range(size), 2) if request.covariance == "diagonal" else []
+    return given_in(request.known) | {f"between_covariance[{i},{j}]" for i, j in entries}
+
+
+def remark(request: RegressionRequest, result: Result[RegressionParameters]) -> str:
+    by_moments = request.method in MOMENT_METHODS and "within_variance" not in given_in(request.known)
+    return NO_ERRORS_OF_VARIANCES if by_moments and result.parameters.standard_errors.within_variance is None else ""
+
+
 KIND = Kind(
     name="regression",
     summary="Experience rating with trends: a line for each entity",
@@ -81,4 +98,20 @@ KIND = Kind(
     quote=RegressionQuote,
     quoter=quoter,
     is_slow=is_slow,
+    prediction=Prediction(
+        risks=lambda request: [request.entity], classes=lambda request: [*request.terms, *request.fixed_terms]
+    ),
+    structure=Structure(
+        (
+            "collective_coefficients",
+            "fixed_coefficients",
+            "between_covariance",
+            "within_variance",
+            "error_correlations",
+        ),
+        given,
+    ),
+    simulator=SIMULATOR,
+    report=Report(plots=["trends.lines", "trends.coefficients"], remark=remark),
+    terms=lambda parameters: parameters.terms,
 )

@@ -23,6 +23,11 @@ def for_long_table(request: RequestT) -> RequestT:
     return request.model_copy(update={**used, **dict.fromkeys(used.values())})
 
 
+def columns_in(terms: Sequence[str | Sequence[str]]) -> list[str]:
+    """Return the columns of terms, each of which is a column or a list of them."""
+    return list(dict.fromkeys(name for term in terms for name in ([term] if isinstance(term, str) else term)))
+
+
 class TableRows(QuoteRows):
     """Errors name the row of the user's file. A quote that asks for a `hidden` column is refused."""
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from app.estimators.studies.runner import Job, Record
 from app.estimators.studies.study import split_method
+from app.kinds.declarations import COEFFICIENTS, PLOTTED, Report
 from app.kinds.kind import Context, Example, Kind
 from app.kinds.results import Result
 from app.kinds.simulation import schema
@@ -118,4 +119,9 @@ KIND = Kind(
     reference=lambda request: _REFERENCES[request.study],
     finding=finding,
     is_slow=lambda request: True,
+    report=Report(
+        "The estimators on simulated portfolios",
+        ["evidence.spread", "evidence.efficiency", "evidence.ratios"],
+        listings={"scores": COEFFICIENTS, "intervals": COEFFICIENTS, "estimates": PLOTTED, "ratios": PLOTTED},
+    ),
 )

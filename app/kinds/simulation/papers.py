@@ -11,7 +11,8 @@ from app.estimators.studies.runner import design_stream
 from app.estimators.studies.study import split_method
 from app.examples import example_columns
 from app.kinds.shared.given import checked_coefficients, checked_covariance
-from app.kinds.simulation.plan import Plan, error_law, require_methods, require_overrides, require_room, with_errors
+from app.kinds.shared.simulating import with_errors
+from app.kinds.simulation.plan import Plan, error_law, require_methods, require_overrides, require_room
 from app.kinds.simulation.schema import Overrides, SimulationRequest
 from app.limits import Limits
 from app.problems import InputError

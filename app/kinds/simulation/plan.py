@@ -28,11 +28,6 @@ def error_law(request: SimulationRequest, errors: TrueErrors | None, skewness: f
     return ErrorLaw(structure, correlations, request.distribution, request.overrides.skewness or skewness)
 
 
-def with_errors(estimators: Sequence[str]) -> list[str]:
-    """Return the names of estimators under every error structure that they can assume."""
-    return [f"{name}{errors}" for name in estimators for errors in ("", "-ma", "-ar", "-exchangeable")]
-
-
 def require_methods(asked: Sequence[str], offered: Collection[str]) -> None:
     for method in asked:
         if method not in offered:

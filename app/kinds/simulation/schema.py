@@ -126,9 +126,13 @@ class SimulationDiagnostics(Diagnostics):
     replicates: int
 
 
+_LAG = Field(None, description="For `error_correlations`, whose positions count from 0: the lag, from 1.")
+
+
 class ScoreRow(Reply):
     method: str
     parameter: str
+    lag: int | None = _LAG
     truth: float | None = Field(description="Null for what each entity has its own of; those errors are averaged.")
     bias: float | None
     bias_monte_carlo_error: float | None
@@ -153,12 +157,14 @@ class MethodRow(Reply):
 class EstimateRow(Reply):
     method: str
     parameter: str
+    lag: int | None = _LAG
     replicate: int
     estimate: float | None
 
 
 class IntervalRow(Reply):
     parameter: str
+    lag: int | None = _LAG
     estimate: float = Field(description="The fit's.")
     standard_error: float | None
     lower: float | None = Field(description="Of a 95% parametric bootstrap interval.")

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,19 +12,17 @@ from app.estimators.arrays import Matrix, Vector
 from app.estimators.studies.portfolios import LinePortfolios
 from app.estimators.studies.study import Outcome, Study, line_parameters, split_method
 from app.kinds.kind import Context, Fit
-from app.kinds.registry import get_kind
-from app.kinds.regression.schema import RegressionKnown
+from app.kinds.parameters import estimated_parameters, structural_numbers, structural_parameters
+from app.kinds.registry import all_kinds, get_kind
 from app.kinds.requests import TableRequest
 from app.kinds.shared.given import checked_coefficients, checked_covariance
-from app.kinds.shared.parameters import STRUCTURAL, all_parameters, estimated_parameters, structural_numbers
+from app.kinds.shared.simulating import Population, Setting, Simulator
 from app.kinds.shared.table_rows import TableRows, for_long_table
-from app.kinds.simulation.models import MODELS, Model, Setting
-from app.kinds.simulation.plan import Plan, error_law, require_methods, require_overrides, require_room, with_errors
+from app.kinds.simulation.plan import Plan, error_law, require_methods, require_overrides, require_room
 from app.kinds.simulation.schema import SimulationRequest, TrueErrors
 from app.kinds.validation import validated
 from app.limits import Limits
 from app.problems import InputError, Notice, ProblemError, listed
-from app.tabular.building import column_array
 from app.tabular.names import fold
 from app.tabular.table import Table
 
@@ -41,23 +38,21 @@ class Sample(NamedTuple):
 
 
 class FitStudy(Study[Sample]):
-    """With `credibility`, each entity's Z by rows at the true parameters, a regression's lines are scored too."""
-
     extras = ("coverage",)
 
     def __init__(
         self,
         kind: str,
         requests: Mapping[str, TableRequest],
-        model: Model,
+        population: Population,
         truth: Mapping[str, float],
         limits: Limits,
-        credibility: Matrix | None,
     ) -> None:
         self.kind, self.requests, self.truth, self.limits = kind, requests, truth, limits
-        self.portfolios, self.quoted, table = model.portfolios, model.quoted, model.table
+        self.portfolios, self.quoted, table = population.portfolios, population.quoted, population.table
         named = {fold(text) for text in _texts(next(iter(requests.values())).settings())}
         self.columns = pa.table({name: table.column(name) for name in table.schema.names if fold(name) in named})
+        credibility = population.credibility
         self.rows, self.credibility = len(table), credibility
         self.unit_parameters = line_parameters(0 if credibility is None else math.isqrt(credibility.shape[1]))
 
@@ -74,10 +69,11 @@ class FitStudy(Study[Sample]):
         means, table, lines = sample
         fit = get_kind(self.kind).run(self.requests[method], Context(lambda _: Table.of(table), limits=self.limits))
         quotes = TableRows(Table.of(table.take(self.quoted))).quotes(fit.quoter(), ("premium", "lower", "upper"))
-        found = structural_numbers(all_parameters(fit))
+        found = structural_numbers(structural_parameters(fit))
         held = ~((quotes["lower"] > means) | (means > quotes["upper"]))  # A null end is an open one.
         defined = ~(np.isnan(quotes["lower"]) & np.isnan(quotes["upper"]))
-        gaps = [] if lines is None else [_of_entities(fit, "coefficients", "credibility_matrix") - lines]
+        estimated_lines = _simulator(fit).lines
+        gaps = [] if lines is None or estimated_lines is None else [estimated_lines(fit) - lines]
         return Outcome(
             np.array([found.get(name, np.nan) for name in self.truth]),
             [*gaps, (quotes["premium"] - means)[:, None]],
@@ -89,15 +85,12 @@ class FitStudy(Study[Sample]):
 
 def plan_from_fit(request: SimulationRequest, context: Context) -> Plan:
     fit = context.load_fit(str(request.fit))
-    if fit.kind.name not in MODELS:
-        cure = "Give its `best_fit`." if fit.kind.name == "comparison" else f"The kinds that can are {listed(MODELS)}."
-        raise InputError(f"A {fit.kind.name} fit cannot be simulated from. {cure}", field="fit")
+    simulator = _simulator(fit)
     require_room(request.replicates, fit.result.diagnostics.rows_used, context.limits)
-    errors = request.errors or _fitted_errors(fit)
+    structure, correlations = simulator.errors(fit.request, fit.result)
+    errors = request.errors or TrueErrors(**structure.model_dump(), correlation=list(correlations) or None)
     parameters: dict[str, Any] = _overridden(fit, request) | {"error_correlations": list(errors.correlations)}
-    model = MODELS[fit.kind.name](
-        Setting(fit.request, fit.result.state, parameters, error_law(request, errors), context)
-    )
+    population = simulator.population(Setting(fit, parameters, error_law(request, errors), context))
 
     own, offered = _requests(fit)
     require_methods(request.methods or [], offered)
@@ -109,10 +102,9 @@ def plan_from_fit(request: SimulationRequest, context: Context) -> Plan:
     }
 
     bootstraps = own in methods and not request.overrides.given() and request.errors is None
-    few = len(model.quoted) < _FEW_RISKS and fit.kind.name != "glm"
-    notices = [*model.notices, *([_FEW] if bootstraps and few else [])]
-    requests, credibility = {name: offered[name] for name in methods}, _credibility(fit, parameters, errors, context)
-    study = FitStudy(fit.kind.name, requests, model, truth, context.limits, credibility)
+    few = len(population.quoted) < _FEW_RISKS and simulator.quotes_risks
+    notices = [*population.notices, *([_FEW] if bootstraps and few else [])]
+    study = FitStudy(fit.kind.name, {name: offered[name] for name in methods}, population, truth, context.limits)
     return Plan(study, methods, own if own in methods else methods[0], bootstraps and bool(truth), notices)
 
 
@@ -123,33 +115,16 @@ _FEW = Notice(
 )
 
 
-def _credibility(fit: Fit, parameters: Mapping[str, Any], errors: TrueErrors, context: Context) -> Matrix | None:
-    """Return each entity's Z at the true parameters, for a regression that blends all its coefficients."""
-    asked = fit.request.settings()
-    if asked.get("intercept") != "credible":
-        return None
-    known = {name: parameters[name] for name in RegressionKnown.model_fields if parameters[name]}
-    true = {"method": "ml", "covariance": "unstructured", "errors": errors.model_dump(exclude={"correlation"})}
-    source = fit.request.sources()[""]
-    request = validated(
-        fit.kind.request, asked | true | {"known": known, "data": source.data, "dataset": source.dataset}
-    )
-    return _of_entities(fit.kind.run(request, replace(context, progress=lambda share: None)), "credibility_matrix")
-
-
-def _of_entities(fit: Fit, *columns: str) -> Matrix:
-    entities = fit.result.tables["entities"]
-    return np.hstack([column_array(entities, name).reshape(len(entities), -1) for name in columns])
-
-
-def _fitted_errors(fit: Fit) -> TrueErrors:
-    asked = fit.request.settings().get("errors") or {}
-    return TrueErrors(**asked, correlation=getattr(fit.result.parameters, "error_correlations", None) or None)
+def _simulator(fit: Fit) -> Simulator:
+    if fit.kind.simulator is None:
+        able = f"The kinds that can are {listed(kind.name for kind in all_kinds() if kind.simulator)}."
+        raise InputError(f"A {fit.kind.name} fit cannot be simulated from. {fit.kind.instead or able}", field="fit")
+    return fit.kind.simulator
 
 
 def _overridden(fit: Fit, request: SimulationRequest) -> dict[str, Any]:
-    parameters: dict[str, Any] = all_parameters(fit)
-    require_overrides(request, [n for n in STRUCTURAL if n in parameters and n in type(request.overrides).model_fields])
+    parameters = structural_parameters(fit)
+    require_overrides(request, [name for name in parameters if name in type(request.overrides).model_fields])
     for name, value in request.overrides.given().items():
         fitted, field = parameters[name], f"overrides.{name}"
         if isinstance(fitted, dict):
@@ -170,25 +145,12 @@ def _overridden(fit: Fit, request: SimulationRequest) -> dict[str, Any]:
 def _requests(fit: Fit) -> tuple[str, dict[str, TableRequest]]:
     """Return the fit's method, and its request under each method that its other fields allow, on the drawn values."""
     assert isinstance(fit.request, TableRequest)
+    assert fit.kind.prediction is not None
     fields: dict[str, Any] = for_long_table(fit.request).settings() | {"dataset": "drawn", "where": None}
-    fields |= {"response": _SIMULATED} if "response" in fields else {"value": _SIMULATED, "total": None}
-    own, estimators = fields["method"], get_args(fit.kind.request.model_fields["method"].annotation)
-    variants: dict[str, dict[str, Any]] = {name: {"method": name} for name in estimators if name != "credibility"}
-    if fit.kind.name == "glm":
-        fields["compare_links"] = []
-        if not fields["random"]:
-            variants = {"ml": {"bias_correction": False}, "bias-corrected": {"bias_correction": True}}
-            own = "bias-corrected" if fields["bias_correction"] else "ml"
-    elif "errors" in fields:
-        fitted, known = (
-            fields["errors"]["structure"],
-            fields["known"] and {**fields["known"], "error_correlations": None},
-        )
-        own += "" if fitted == "independent" else f"-{fitted}"
-        for method in with_errors(estimators):
-            estimator, structure = split_method(method)
-            other_errors = {} if structure == fitted else {"errors": {"structure": structure}, "known": known}
-            variants[method] = {"method": estimator, **other_errors}
+    fields.pop("adjust", None)  # The drawn values are on the adjusted level already.
+    outcomes = [way.column for way in fit.kind.prediction.outcomes]
+    fields |= dict.fromkeys(outcomes) | {outcomes[0]: _SIMULATED}
+    own, variants = _simulator(fit).methods(fit.request)
     requests = {}
     for method, changes in variants.items():
         with suppress(ProblemError):

@@ -1,10 +1,13 @@
 """The tables of a simulation."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pyarrow as pa
 
 from app.estimators.studies.runner import Record
 from app.estimators.studies.scores import mean_with_error, score
+from app.kinds.parameters import lag_of
 from app.kinds.simulation.plan import Plan
 from app.tabular.building import build_table
 
@@ -23,6 +26,10 @@ def build_tables(plan: Plan, record: Record) -> dict[str, pa.Table]:
     return tables
 
 
+def _lags(names: Iterable[str]) -> pa.Array:
+    return pa.array(map(lag_of, names), pa.int64())
+
+
 def _scores(plan: Plan, record: Record) -> pa.Table:
     study, scores = plan.study, score(record, plan.methods.index(plan.baseline))
     names = np.array([*study.truth, *study.unit_parameters])
@@ -31,6 +38,7 @@ def _scores(plan: Plan, record: Record) -> pa.Table:
     return build_table(
         method=np.array(plan.methods)[methods],
         parameter=names[parameters],
+        lag=_lags(names).take(parameters),
         truth=truth[parameters],
         bias=scores.bias[at],
         bias_monte_carlo_error=scores.bias_error[at],
@@ -65,6 +73,7 @@ def _estimates(plan: Plan, record: Record) -> pa.Table:
     return build_table(
         method=np.array(plan.methods)[methods],
         parameter=np.array(list(truth))[parameters],
+        lag=_lags(truth).take(parameters),
         replicate=replicates + 1,
         estimate=estimates[at],
     )
@@ -79,7 +88,14 @@ def _intervals(plan: Plan, record: Record) -> pa.Table:
         if len(found := column[~np.isnan(column)]) > 1:
             summaries[:, index] = found.std(ddof=1), *np.quantile(found, [0.025, 0.975])
     error, lower, upper = summaries
-    return build_table(parameter=list(plan.study.truth), estimate=truth, standard_error=error, lower=lower, upper=upper)
+    return build_table(
+        parameter=list(plan.study.truth),
+        lag=_lags(plan.study.truth),
+        estimate=truth,
+        standard_error=error,
+        lower=lower,
+        upper=upper,
+    )
 
 
 def _ratios(record: Record) -> pa.Table:

@@ -4,8 +4,10 @@ import numpy as np
 
 from app.estimators.arrays import Vector
 from app.examples import example_columns
+from app.kinds.declarations import Listing, Report
 from app.kinds.kind import Context, Example, Kind
 from app.kinds.results import Result
+from app.kinds.shared.reserve_report import HEADLINES, LISTINGS, telling_columns
 from app.kinds.shared.reserves import reserve_finding, scores
 from app.kinds.triangle_reserve import schema
 from app.kinds.triangle_reserve.batches import Batches, fit_batches
@@ -122,4 +124,14 @@ KIND = Kind(
     examples=examples,
     reference=lambda request: _REFERENCES[request.method],
     finding=finding,
+    report=Report(
+        plots=["reserves.development", "reserves.origins", "reserves.cash_flows", "reserves.groups"],
+        headlines=HEADLINES,
+        listings={
+            **LISTINGS,
+            "groups": Listing(
+                lambda table: telling_columns(table) if len(table) > 1 else [], ["reserve"], failure="error"
+            ),
+        },
+    ),
 )
