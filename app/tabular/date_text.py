@@ -8,30 +8,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from app.tabular.months import MONTHS, full_year
 from app.tabular.number_text import holds, try_cast
 from app.tabular.options import DateOrder
-from app.tabular.period_spellings import MONTH_NAMES
 
-_OTHER_MONTH_NAMES = (
-    "januar februar märz april mai juni juli august september oktober november dezember",
-    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
-    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+_ZONE = r"(?:Z|[A-Z]{3,4}|[A-Z]+/[A-Z_]+|(?:GMT|UTC)?[-+]\d\d?:?(?:\d\d)?)"
+# Oracle and Db2 put points between the hours, minutes and seconds.
+TIME_OF_DAY = (
+    r"(?i)(?:,?[T :] *\d\d?:\d\d(?::\d\d(?:[.,:]\d+)?)?|[ -]\d\d?\.\d\d\.\d\d(?:[.,]\d+)?)"
+    rf" ?(?:[ap]\.?m\.?)? ?{_ZONE}?$"
 )
-_MONTHS = {
-    name[:length]: month
-    for names in (*map(str.split, _OTHER_MONTH_NAMES), MONTH_NAMES)
-    for month, name in enumerate(names, 1)
-    for length in (3, 4, 10)
-    if name[:length] != "jui"
-}
-_TIME = r"(?i)[T :] *\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:Z|UTC|[-+]\d\d:?(?:\d\d)?)?$"
-_YEAR_FIRST = re.compile(r"(\d{4}) ?[-/.年] ?(\d\d?|[^\W\d]{3,10}) ?[-/.月] ?(\d\d?)日?")
-_DAY_NAME = re.compile(r"(\d\d?)(?:st|nd|rd|th)?[-/. ]{0,2}([^\W\d]{3,10})[-/., ]{0,2}(\d{4}|\d\d)")
-_NAME_DAY = re.compile(r"([^\W\d]{3,10})[-/. ]{1,2}(\d\d?)(?:st|nd|rd|th)?[-/, ]{1,2}(\d{4}|\d\d)")
-_NUMERIC = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)")
+_YEAR_FIRST = re.compile(r"(\d{4}) ?[-/._年] ?(\d\d?|[^\W\d_]{3,10}) ?[-/._月] ?(\d\d?)日?")
+_DAY_NAME = re.compile(
+    r"(\d\d?)(?:st|nd|rd|th|er)?(?: de | of |[-/._ ]{0,2})([^\W\d_]{3,10})(?: de |[-/.,_ ]{0,2})(\d{4}|\d\d)"
+)
+_NAME_DAY = re.compile(r"([^\W\d_]{3,10})[-/._ ]{1,2}(\d\d?)(?:st|nd|rd|th)?[-/,._ ]{1,2}(\d{4}|\d\d)")
+_NUMERIC = re.compile(r"(\d\d?)([-/._])(\d\d?)\2(\d{4}|\d\d)")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
-_ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
+ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
 SERIAL_OF_1970 = 25569
+EPOCH = date(1970, 1, 1).toordinal()
 _SERIALS = 10_000, 80_000  # 1927 to 2119; smaller numbers are years or counts
 
 
@@ -42,11 +38,11 @@ def plain_dates(texts: pa.Array) -> pa.Array | None:
 
 
 def without_times(texts: pa.Array) -> pa.Array:
-    return pc.replace_substring_regex(texts, _TIME, "")
+    return pc.replace_substring_regex(texts, TIME_OF_DAY, "")
 
 
 def looks_like_date(text: str) -> bool:
-    return any(_read(text, order) for order in _ORDERS)
+    return any(read_day(text, order) for order in ORDERS)
 
 
 @dataclass(frozen=True)
@@ -58,9 +54,9 @@ class Datings:
 
     @classmethod
     def of(cls, texts: list[str | None], given: DateOrder | None) -> "Datings":
-        readings = {order: [_read(text, order) if text else None for text in texts] for order in _ORDERS}
+        readings = {order: [read_day(text, order) if text else None for text in texts] for order in ORDERS}
         counts = {order: len(days) - days.count(None) for order, days in readings.items()}
-        best = [order for order in _ORDERS if counts[order] == max(counts.values())]
+        best = [order for order in ORDERS if counts[order] == max(counts.values())]
         separators = {match[2] for text in texts if text and (match := _NUMERIC.fullmatch(text))}
         if given in best:
             best = [given]
@@ -82,6 +78,9 @@ class Datings:
                 if len(months) > 3 and len(days) > len(months):
                     return order
         return None
+
+    def depend_on_order(self) -> bool:
+        return any(text and _NUMERIC.fullmatch(text) for text in self.texts)
 
     def open_to_doubt(self) -> str | None:
         """Return a text whose date depends on the order."""
@@ -117,7 +116,8 @@ def mark_months(days: pa.Array) -> bool:
     return len(distinct) > 2 and any((day == day.astype("datetime64[M]")).all() for day in (distinct, distinct + 1))
 
 
-def _read(text: str, order: DateOrder) -> date | None:
+def read_day(text: str, order: DateOrder) -> date | None:
+    """Read a date with no time of day. The order matters only where the date is all digits."""
     if len(text) > 40:
         return None
     text = _WEEKDAY.sub("", text.lower())
@@ -135,9 +135,8 @@ def _read(text: str, order: DateOrder) -> date | None:
         month, day, year = match.groups()
     else:
         return None
-    full_year = int(year) + (0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000)
     try:
-        found = date(full_year, int(month) if month.isdecimal() else _MONTHS.get(month, 0), int(day))
+        found = date(full_year(year), int(month) if month.isdecimal() else MONTHS.get(month, 0), int(day))
     except ValueError:
         return None
-    return found if len(year) > 1 and (1800 <= full_year < 2300 or full_year == 9999) else None
+    return found if len(year) > 1 and (1800 <= found.year < 2300 or found.year == 9999) else None

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from app.problems import InputError, Notice, listed, quoted
+from app.tabular.calendar_labels import Calendar, read_calendar
 from app.tabular.cells import as_text, is_missing, tidied
 from app.tabular.date_text import looks_like_date, written_dates
 from app.tabular.labels import Labels, encode, label_of
@@ -99,6 +100,24 @@ class Table:
         days = self._cast(self._present(column, name, field, missing_ok), pa.date32(), name, field, _date_cure)
         return np.asarray(days.to_numpy(), dtype="datetime64[D]")
 
+    def date_spans(
+        self, name: str, field: str | None = None, *, missing_ok: bool = False
+    ) -> tuple[NDArray[np.datetime64], NDArray[np.datetime64]]:
+        """Return the first and last day that each row covers: one day for a date, and all of March for 2021-03."""
+        try:
+            return (self.dates(name, field, missing_ok=missing_ok),) * 2
+        except InputError:
+            texts = pc.dictionary_encode(as_text(self.column(name, field))).combine_chunks()
+            distinct = tidied(texts.dictionary)
+            present = pc.invert(is_missing(distinct))
+            if (calendar := _calendar_of(distinct.filter(present))) is None:
+                raise
+        days = np.full((2, len(distinct) + 1), np.datetime64("NaT"), dtype="datetime64[D]")
+        days[:, np.flatnonzero(present)] = np.array([(span.first, span.last) for span in calendar.spans]).T
+        first, last = days[:, texts.indices.fill_null(len(distinct)).to_numpy()]
+        self._present(pa.chunked_array([pa.array(first, from_pandas=True)]), name, field, missing_ok)
+        return first, last
+
     def labels(self, name: str, field: str | None = None) -> Labels:
         column = self._present(self.column(name, field), name, field, missing_ok=False)
         if pa.types.is_floating(column.type):
@@ -152,6 +171,13 @@ class Table:
             low, high = (low, middle) if attempt(column[low:middle]) is None else (middle, high)
         text = str(column[low].as_py())
         raise self.error(low, name, field, quoted(text), cure(text))
+
+
+def _calendar_of(labels: pa.Array) -> Calendar | None:
+    try:
+        return read_calendar([label_of(label) for label in labels.to_pylist()])
+    except InputError:
+        return None
 
 
 def _from_text(
