@@ -74,7 +74,10 @@ def beyond_rounding(squares: float, weights: Vector, means: Vector) -> float:
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the data below a level's nodes say of their true means: `means`, with the variances `noise / weights`."""
+    """The sufficient statistics of a level's nodes: their credibility-weighted means and the weights behind those.
+
+    Each of `means` lies around its node's true mean with the variance `noise / weights`.
+    """
 
     weights: Vector
     means: Vector

@@ -39,6 +39,8 @@ class Known:
 
 @dataclass(frozen=True)
 class Estimate:
+    """A fitted crossed model: its variances, and the premiums that they give."""
+
     within: float  # σ²
     variances: Vector  # (b₁, b₂, a)
     rating: Rating

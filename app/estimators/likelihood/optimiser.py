@@ -18,7 +18,7 @@ Objective: TypeAlias = Callable[[Vector], Evaluation]
 _NEGLIGIBLE_GAIN = 1e-5  # of a deviance: where rounding stops the search this close, it has still converged
 _LONGEST_STEP = 4.0  # times a parameter's size
 _TRUSTED_STEP = 1e-2
-_CREST = 1e-8  # a point this near to a maximum along a parameter is on it
+_STATIONARY = 1e-8  # a point this near to a maximum along a parameter is at it
 _FLAT = 1e-11  # an eigenvalue of a Hessian with a unit diagonal
 
 
@@ -97,17 +97,26 @@ def hessian_by_differences(
     lower: Vector | float = -math.inf,
     upper: Vector | float = math.inf,
     gradient: Vector | None = None,
+    leading: Matrix | None = None,
+    steps: Vector | None = None,
 ) -> Matrix:
-    """Difference a gradient within the bounds: on one side if its value at `point` is given, and otherwise on both."""
-    steps = np.diag((1e-4 if gradient is None else 1e-6) * np.maximum(np.abs(point), 1e-2))
-    rows = np.empty_like(steps)
-    for index, step in enumerate(steps):
+    """Difference a gradient within the bounds: on one side if its value at `point` is given, and otherwise on both.
+
+    `leading` is the block of the first parameters, where that is known: only the others are then moved. `steps` are
+    for a gradient that is too rough for the usual ones.
+    """
+    if steps is None:
+        steps = (1e-4 if gradient is None else 1e-6) * np.maximum(np.abs(point), 1e-2)
+    known, rows = 0 if leading is None else len(leading), np.empty((len(point), len(point)))
+    for index, step in enumerate(np.diag(steps)[known:], known):
         ahead, behind = np.minimum(point + step, upper), np.maximum(point - step, lower)
         if gradient is None:
             rows[index] = (gradient_at(ahead) - gradient_at(behind)) / (ahead - behind)[index]
         else:
             other = ahead if (point + step <= upper).all() else behind
             rows[index] = (gradient_at(other) - gradient) / (other - point)[index]
+    if leading is not None:
+        rows[:known, :known], rows[:known, known:] = leading, rows[known:, :known].T
     return (rows + rows.T) / 2
 
 
@@ -124,9 +133,9 @@ class _Box:
         if self.is_open:
             return _newton_step(gradient, hessian)
         low, high = point <= self.lower, point >= self.upper
-        # On a crest, such as a standard deviation of 0, the gradient is rounding alone and its sign holds nothing.
-        on_crest = np.abs(gradient) < -_CREST * hessian.diagonal()
-        free, downhill = on_crest | ~((low & (gradient > 0)) | (high & (gradient < 0))), None
+        # At a maximum, such as a standard deviation of 0, the gradient is rounding alone and its sign holds nothing.
+        at_maximum = np.abs(gradient) < -_STATIONARY * hessian.diagonal()
+        free, downhill = at_maximum | ~((low & (gradient > 0)) | (high & (gradient < 0))), None
         while free.any():
             step = np.zeros(len(point))
             step[free], curving = _newton_step(gradient[free], hessian[free][:, free])

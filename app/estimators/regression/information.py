@@ -19,10 +19,11 @@ _ABSORBED = 1e-9  # the share of a parameter's information that is left once the
 
 @dataclass(frozen=True)
 class Tangent:
-    """The free parameters at one point: changes of F/σ², then the relative change of σ², then the correlation's.
+    """The score and information of the variance parameters at one point, along those that are free to move.
 
-    All derivatives are those of the deviance. Inside, they are taken by the flattened Ψ, the logarithm of a scale that
-    F and σ² share, and the correlation's parameters.
+    These are changes of F/σ², then the relative change of σ², then the correlation's. All derivatives are those of the
+    deviance. Inside, they are taken by the flattened Ψ, the logarithm of a scale that F and σ² share, and the
+    correlation's parameters.
     """
 
     marginal: Marginal

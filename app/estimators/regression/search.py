@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.estimators.arrays import Mask, Matrix, Vector
-from app.estimators.likelihood.optimiser import Evaluation, Optimum, minimise
+from app.estimators.likelihood.optimiser import Evaluation, Optimum, hessian_by_differences, minimise
 from app.estimators.regression.marginal import Blocks, Marginal
 from app.estimators.regression.space import Chart, Space
 from app.estimators.regression.stacks import spectrum
@@ -164,12 +164,10 @@ class _Surface:
             gradient, inner = self._derivatives(point)
             if not self.bounds:
                 return value, gradient, inner
-            hessian = np.empty((len(point), len(point)))
-            hessian[: self.count, : self.count] = inner
-            for index in range(self.count, len(point)):
-                moved = point.copy()
-                moved[index] -= math.copysign(_DIFFERENCE, point[index] or -1.0)  # away from the nearer bound
-                hessian[index] = hessian[:, index] = (self._derivatives(moved)[0] - gradient) / (moved - point)[index]
+            steps = np.full(len(point), _DIFFERENCE)
+            hessian = hessian_by_differences(
+                lambda moved: self._derivatives(moved)[0], point, *self.bounds, gradient, inner, steps
+            )
         except np.linalg.LinAlgError:
             return math.inf, point
         return value, gradient, hessian

@@ -13,7 +13,10 @@ from app.problems import InputError
 
 @dataclass(frozen=True)
 class Chart:
-    """F/σ² = BLL'B'. Some entries of L are the coordinates, and B makes them of order 1."""
+    """A parametrisation of F for one search, by its Cholesky factor in a basis that suits the starting point.
+
+    F/σ² = BLL'B'. The entries of L at `rows` and `columns` are the parameters, and B makes them of order 1.
+    """
 
     basis: Matrix  # B, (m, k)
     factor: Matrix  # L at the start, (k, k)
@@ -31,8 +34,8 @@ class Chart:
         changes = np.zeros((count, width, width))
         changes[self._positions, self.rows] = factor.T[self.columns]
         jacobian = (changes + changes.mT).reshape(count, width**2)
-        bending = gradient.take(self._pairs) * self._twice_if_same_column
-        return jacobian @ gradient.ravel(), jacobian @ hessian @ jacobian.T + bending
+        second_order = gradient.take(self._pairs) * self._twice_if_same_column
+        return jacobian @ gradient.ravel(), jacobian @ hessian @ jacobian.T + second_order
 
     @cached_property
     def _positions(self) -> Codes:
@@ -49,7 +52,10 @@ class Chart:
 
 
 class Space:
-    """Matrices here are F over σ², standardised. Where F has given entries, σ² means `Problem.rough_within`."""
+    """The parameter space of the between covariance F.
+
+    Matrices here are F over σ², standardised. Where F has given entries, σ² means `Problem.rough_within`.
+    """
 
     def __init__(self, problem: Problem) -> None:
         model, blended, size = problem.model, problem.blended, problem.size
