@@ -52,8 +52,44 @@ def test_a_drifting_level_fades_to_the_collective():
             done.quote([{"e": "a", "when": when}])
 
 
-def test_an_estimated_decay_defaults_to_reml_and_says_so():
-    done = fit("buhlmann-straub", **STATES, entity="state", period="quarter", decay="estimate")
+@pytest.mark.parametrize("method", ["unbiased", "iterative", "poisson", "ml", "reml"])
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"e": [1, 2, 3], "y": [4, 0, 9], "w": [10, 30, 90]},
+        {"e": [1, 1, 2, 2, 3], "y": [1, 7, 0, 0, 9], "w": [5, 5, 10, 20, 90]},
+        {"e": [1, 1, 2, 2, 3], "y": [4, 4, 0, 0, 9], "w": [5, 5, 10, 20, 90]},
+    ],
+)
+def test_a_given_constant_decides_credibility_whatever_the_data_say(data, method):
+    done = fit(
+        "buhlmann-straub", data, entity="e", value="y", weight="w", method=method, known={"credibility_constant": 30}
+    )
+    credibility, means, found = np.array([0.25, 0.5, 0.75]), np.array([4, 0, 9]), done.result.parameters
+    collective, quotes = np.average(means, weights=credibility), done.quote([{"e": 1}, {"e": 2}, {"e": 3}])
+    assert [quote["premium"] for quote in quotes] == pytest.approx(collective + credibility * (means - collective))
+    assert (found.credibility_constant, found.within_variance) == pytest.approx((30, 30 * found.between_variance))
+    assert min(quote["standard_error"] for quote in quotes) > 0
+
+
+@pytest.mark.parametrize("given", [{"within_variance": 12}, {"between_variance": 2}])
+def test_a_constant_and_one_variance_give_the_other(given):
+    found = fit("buhlmann-straub", **STATES, entity="state", known={"credibility_constant": 6, **given})
+    assert (found.result.parameters.within_variance, found.result.parameters.between_variance) == (12, 2)
+
+
+@pytest.mark.parametrize("fields", [{"method": "reml", "decay": 1}, {"decay": 0.9}, {"decay": "estimate"}], ids=str)
+def test_giving_the_constant_that_was_estimated_changes_nothing(fields):
+    columns = {**STATES, "entity": "state", "period": "quarter", **fields}
+    free = fit("buhlmann-straub", **columns).result.parameters
+    held = fit("buhlmann-straub", **columns, known={"credibility_constant": free.credibility_constant})
+    for name in ("collective_mean", "within_variance", "between_variance", "decay"):
+        assert getattr(held.result.parameters, name) == pytest.approx(getattr(free, name), rel=1e-5)
+
+
+@pytest.mark.parametrize("sent", [{}, {"method": "unbiased"}])
+def test_an_estimated_decay_defaults_to_reml_and_says_so(sent):
+    done = fit("buhlmann-straub", **STATES, entity="state", period="quarter", decay="estimate", **sent)
     assert done.request.settings()["method"] == "reml"
     assert done.result.parameters.standard_errors.decay > 0
 

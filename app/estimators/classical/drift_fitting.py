@@ -45,7 +45,8 @@ def fit(
         nest([entities]), values, weights, "poisson" if method == "poisson" else "unbiased", known, [name]
     )
     summary, what = summarise(entities, values, weights), f"between the values of {quoted(name)}"
-    if method in ("ml", "reml") or decay is None:
+    lacks_moments = known.constant is not None and summary.squares == 0 and method != "poisson"
+    if method in ("ml", "reml") or decay is None or lacks_moments:
         sample = Sample.of(values, weights, known.collective, method != "ml", series.summary.squares)
         found = _by_likelihood(series, sample, decay, known, steady, what)
     else:
@@ -73,6 +74,9 @@ def _by_moments(series: Series, summary: Summary, decay: float, known: Known, wh
     within = known.within
     if known.between:
         raw = known.between[0]
+    elif known.constant is not None:
+        within = summary.squares / (summary.freedom + drifted / known.constant) if within is None else within
+        raw = within / known.constant
     elif within is not None:
         raw = float((spread - within * freedom) / scale)
     else:
@@ -118,7 +122,10 @@ def _by_likelihood(
     model = Model(terms, sample, np.array([heaviest]), series.entities.count, np.zeros(1), np.array([top]), slope_at)
     held = np.array([known.between.get(0, np.nan)]), np.array([np.nan if decay is None else 0.0])
     start = Components(steady.within, np.array(steady.between), np.array([math.log1p(sharpness / 10)]))
-    maximum = maximise(model, Components.given(known.within, *held), start)
+    given = Components.given(known.within, *held)
+    if known.constant is not None:
+        given = replace(given, variances=np.array([1 / known.constant]), are_ratios=True)
+    maximum = maximise(model, given, start)
     found = maximum.components
     best = decay_at(found.shape)
     if maximum.vanished[0]:
@@ -136,7 +143,8 @@ def _why_no_decay(series: Series, known: Known) -> str | None:
     if distances == 0:
         return "no entity has two periods"
     pairs_only = distances == 1 and series.entities.sizes.max() == 2 and series.summary.freedom == 0
-    if pairs_only and np.ptp(weights) <= 1e-12 * weights.max() and known.within is None and not known.between:
+    nothing_given = known.within is None and known.constant is None and not known.between
+    if pairs_only and np.ptp(weights) <= 1e-12 * weights.max() and nothing_given:
         return "two periods of equal weight cannot tell drift from chance"
     return None
 

@@ -1,7 +1,7 @@
 """Fit Jewell's hierarchical model at any depth, and so Bühlmann–Straub, which is its one-level case."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import compress
 from typing import Literal, TypeAlias
@@ -31,10 +31,13 @@ class Known:
     collective: float | None = None
     within: float | None = None
     between: dict[int, float] = field(default_factory=dict)  # by level, counted from 0 at the top
+    constant: float | None = None  # k = σ²/a, where there is one level and neither variance is given
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A fitted hierarchy: its variances, and the premiums that they give."""
+
     within: float  # σ²
     between: tuple[float, ...]  # by level
     raw_between: tuple[float | None, ...]  # the moment estimates that were negative
@@ -59,6 +62,8 @@ def fit(
     names = [quoted(name) for name in names] or [f"level {level + 1}" for level in range(len(tree.parents))]
     _require_collective(tree.leaves, known, names[-1])
     summary = summarise(tree.leaves, values, weights)
+    if known.constant is not None:
+        return _at_constant(tree, summary, values, weights, method, known)
     leaves = Evidence(summary.weights, summary.means, _within_variance(summary, method, known))
     found, notices = _between_variances(tree, leaves, method, known, names)
     between = tuple(moment.variance for moment in found)
@@ -80,6 +85,28 @@ def fit(
         sum(moment.iterations for moment in found),
         all(moment.converged for moment in found),
     )
+
+
+def _at_constant(
+    tree: Tree, summary: Summary, values: Vector, weights: Vector, method: Method, known: Known
+) -> Estimate:
+    """With k given, the premiums need no variance. σ² only sizes their errors, so one period an entity is enough."""
+    constant, maximum = known.constant or 1.0, None
+    if method == "poisson" or (method not in ("ml", "reml") and summary.squares > 0):
+        within = _within_variance(summary, method, known)
+    else:
+        sample = Sample.of(values, weights, known.collective, method != "ml", summary.squares)
+        held = Components(np.nan, np.array([1 / constant]), are_ratios=True)
+        maximum = maximise(tree_model(tree.parents, summary, sample, known.collective), held, replace(held, within=1.0))
+        within = maximum.components.within
+    unit = rate(tree.parents, Evidence(summary.weights, summary.means, 1.0), [1 / constant], known.collective)
+    (level,), found = unit.levels, Components(within, np.array([within / constant]))
+    level = replace(level, evidence=replace(level.evidence, noise=within), errors=within * level.errors)
+    rating = Rating(unit.collective, within * unit.collective_error, (level,))
+    free = np.array([method != "poisson" or known.collective is None, False])
+    by_moments = partial(moment_errors, summary, tree.parents, rating.levels, method, found, free)
+    errors = maximum.standard_errors if maximum else by_moments
+    return Estimate(within, (within / constant,), (None,), rating, [], errors, maximum=maximum)
 
 
 def _require_collective(entities: Groups, known: Known, name: str) -> None:

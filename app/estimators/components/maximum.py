@@ -29,12 +29,12 @@ class Maximum:
 
 def maximise(model: Model, known: Components, start: Components) -> Maximum:
     """Return the highest likelihood found from `start`, and from wherever else there may be a higher peak."""
-    search = Search(model, known, profiled=math.isnan(known.within) and not (known.variances > 0).any())
+    search = Search(model, known, profiled=known.leave_scale_free)
     best, iterations = search.best_from(search.point_of(start))
     within, ratios, shape = search.unpack(best.point)
     sample, terms = model.sample, model.terms(ratios, shape)
     within = float(search.within(within, terms))
-    variances = np.where(np.isnan(known.variances), ratios * within, known.variances)
+    variances = np.where(np.isnan(known.variances) | known.are_ratios, ratios * within, known.variances)
     estimated = math.isnan(known.within) and sample.pure_error == 0
     perfect = bool(estimated and within <= sample.floor * 1.001 and terms.squares / within < sample.degrees - 0.5)
     slight = estimated and within / sample.lightest < _NO_NOISE * float(variances.sum())

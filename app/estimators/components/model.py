@@ -71,6 +71,7 @@ class Components:
     within: float
     variances: Vector  # (k,)
     shape: Vector = field(default_factory=lambda: np.empty(0))  # (q,)
+    are_ratios: bool = False  # `variances` are given as multiples of σ², as a credibility constant gives one
 
     @classmethod
     def given(cls, within: float | None, variances: Vector, shape: Vector | None = None) -> "Components":
@@ -80,3 +81,8 @@ class Components:
                 field="known.within_variance",
             )
         return cls(math.nan if within is None else within, variances, np.empty(0) if shape is None else shape)
+
+    @property
+    def leave_scale_free(self) -> bool:
+        """Whether, with these given, all variances can grow in proportion, so that σ² can be profiled out."""
+        return math.isnan(self.within) and (self.are_ratios or not (self.variances > 0).any())

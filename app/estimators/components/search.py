@@ -47,7 +47,7 @@ class Search:
     def unpack(self, point: Vector) -> tuple[float, Vector, Vector]:
         """Return σ² (NaN where it is profiled out), the ratios and the shape."""
         within = self.unit * math.exp(point[-1]) if self.moves_within else self.known.within
-        ratios = self.known.variances / (1.0 if self.profiled else within)
+        ratios = self.known.variances / (1.0 if self.profiled or self.known.are_ratios else within)
         ratios[self.free] = np.expm1(point[: self.count]) / self.heaviest
         shape = self.known.shape.copy()
         shape[self.free_shape] = point[self.count : len(point) - self.moves_within]
@@ -69,7 +69,7 @@ class Search:
         gradient = slopes[self.chosen]
         gradient[: self.count] *= ratios[self.free] + 1 / self.heaviest
         if self.moves_within:
-            held = slopes[: len(ratios)][~self.free] @ ratios[~self.free]
+            held = 0.0 if self.known.are_ratios else slopes[: len(ratios)][~self.free] @ ratios[~self.free]
             gradient = np.append(gradient, sample.degrees - terms.squares / within - held)
         return (value if math.isfinite(value) else math.inf), gradient
 

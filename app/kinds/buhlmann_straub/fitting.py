@@ -59,12 +59,13 @@ def estimate(request: BuhlmannStraubRequest, context: Context) -> Result[Buhlman
     if portfolio.manual is not None:
         volumes = Volumes(experience.weights, portfolio.manual).pooled(entities)
     columns = node_columns(replace(rated, errors=rated.errors + capping.error), volumes)
+    constant = request.known.credibility_constant if request.known else None
     parameters = BuhlmannStraubParameters(
         collective_mean=fitted.rating.collective,
         within_variance=fitted.within,
         between_variance=fitted.between[0],
         raw_between_variance=fitted.raw_between[0],
-        credibility_constant=fitted.within / fitted.between[0] if fitted.between[0] else None,
+        credibility_constant=constant or (fitted.within / fitted.between[0] if fitted.between[0] else None),
         decay=decay,
         next_period=next_period,
         large_loss_cap=capping.cap,
@@ -82,8 +83,11 @@ def estimate(request: BuhlmannStraubRequest, context: Context) -> Result[Buhlman
 
 def _known(request: BuhlmannStraubRequest) -> hierarchy.Known:
     given = request.known or BuhlmannStraubKnown()
-    between = {} if given.between_variance is None else {0: given.between_variance}
-    return hierarchy.Known(given.collective_mean, given.within_variance, between)
+    within, between, constant = given.within_variance, given.between_variance, given.credibility_constant
+    if constant is not None and (within or between):
+        within = within or constant * (between or 0.0)
+        between, constant = within / constant, None
+    return hierarchy.Known(given.collective_mean, within, {} if between is None else {0: between}, constant)
 
 
 def _require_counts(request: BuhlmannStraubRequest, portfolio: Portfolio) -> None:

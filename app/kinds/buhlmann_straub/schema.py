@@ -1,5 +1,6 @@
 """The request and the result of a Bühlmann–Straub fit."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -22,6 +23,25 @@ _NUMBER_OR_ESTIMATE = {"decay": "a number above 0 and at most 1", "large_losses"
 class BuhlmannStraubKnown(KnownStructure):
     between_variance: Variance | None = Field(None, description="The variance of the entities' true means, a.")
     decay: float | None = Field(None, gt=0, le=1, description="The same as a number in the request's `decay`.")
+    credibility_constant: float | None = Field(
+        None,
+        ge=1e-40,
+        le=1e40,
+        description="k = σ²/a, as bureau plans state it: a weight w earns the credibility w / (w + k). With "
+        "`expected`, it is in expected losses. One period an entity is then enough.",
+    )
+
+    @model_validator(mode="after")
+    def _constant_suits(self) -> Self:
+        constant, within, between = self.credibility_constant, self.within_variance, self.between_variance
+        if constant is None:
+            return self
+        if 0 in (within, between):
+            raise ValueError("A variance of 0 has no `credibility_constant`. Leave out one of them.")
+        if within and between and not math.isclose(constant, within / between, rel_tol=1e-6):
+            ratio = f"`within_variance` over `between_variance` is {within / between:.7g}"
+            raise ValueError(f"`credibility_constant` is {constant:.7g}, but {ratio}. Leave out one of the three.")
+        return self
 
 
 class BuhlmannStraubRequest(RatingRequest):
@@ -30,7 +50,7 @@ class BuhlmannStraubRequest(RatingRequest):
         "unbiased",
         description="How the variances are estimated: the unbiased moment estimators, the iterative pseudo-estimator, "
         "(restricted) maximum likelihood, or for claim counts `poisson`, which takes the mean as the within variance "
-        "and so needs only one period. With an estimated `decay` the default is `reml`.",
+        "and so needs only one period. An estimated `decay` needs a likelihood, so `unbiased` then stands for `reml`.",
     )
     known: BuhlmannStraubKnown | None = Field(None, description="Parameters to use as given, and not estimate.")
     decay: Annotated[float, Field(gt=0, le=1, strict=True)] | Literal["estimate"] | None = Field(
@@ -47,8 +67,10 @@ class BuhlmannStraubRequest(RatingRequest):
     @model_validator(mode="before")
     @classmethod
     def _likelihood_estimates_decay(cls, fields: Any) -> Any:
-        if isinstance(fields, Mapping) and fields.get("decay") == "estimate":
-            return {"method": "reml", **fields}
+        # Generated clients send the schema's default, so naming it must mean the same as leaving it out.
+        estimated = isinstance(fields, Mapping) and fields.get("decay") == "estimate"
+        if estimated and fields.get("method", "unbiased") == "unbiased":
+            return {**fields, "method": "reml"}
         return fields
 
     @field_validator(*_NUMBER_OR_ESTIMATE, mode="wrap")
