@@ -2,6 +2,7 @@ FROM python:3.11-slim AS build
 WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY app app
+COPY credence credence
 COPY alembic alembic
 RUN python -m venv /opt/credence && /opt/credence/bin/pip install --no-cache-dir .
 

@@ -1,3 +1,3 @@
-"""Credence: credibility pricing and reserving. `from app.kinds.local import fit` fits a table with no server."""
+"""Credence: credibility pricing and reserving. Python programs use it through `import credence`."""
 
 __version__ = "0.1.0"

@@ -41,6 +41,27 @@ SWAGGER_UI = {
 }
 
 
+def _name_constants_as_enums(node: Any) -> None:
+    """Generated clients raise on a number where a union also has a `const`. With a one-value `enum` they do not."""
+    if isinstance(node, dict):
+        branches = node.get("anyOf")
+        for branch in branches if isinstance(branches, list) else ():
+            if "const" in branch:
+                branch["enum"] = [branch.pop("const")]
+    for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
+        _name_constants_as_enums(child)
+
+
+def _most_specific_first(union: dict[str, Any], schemas: dict[str, Any]) -> None:
+    """Generated clients take the first branch whose required fields are all there."""
+
+    def specificity(branch: dict[str, str]) -> tuple[int, int]:
+        schema = schemas[branch["$ref"].rpartition("/")[2]]
+        return len(schema.get("required", ())), len(schema["properties"])
+
+    union["anyOf"].sort(key=specificity, reverse=True)
+
+
 def complete_schema(app: FastAPI) -> None:
     generate = app.openapi
 
@@ -49,6 +70,9 @@ def complete_schema(app: FastAPI) -> None:
         components = document["components"]
         components["schemas"]["QuoteRequest"] = QuoteRequest.model_json_schema()
         components["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer", "description": "An API key."}}
+        _name_constants_as_enums(components["schemas"])
+        for model, field in (("Quotes", "quotes"), ("TablePage", "items")):
+            _most_specific_first(components["schemas"][model]["properties"][field]["items"], components["schemas"])
         for path, operations in document["paths"].items():
             for operation in operations.values():
                 if path.startswith("/v1/"):

@@ -1,11 +1,9 @@
 """`credence fit`: one fit from files, with no server."""
 
 import contextlib
-import hashlib
 import inspect
 import sys
 from collections.abc import Callable, Iterator
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,9 +15,9 @@ from app import __version__
 from app.kinds.registry import KIND_NAMES, get_kind
 from app.kinds.validation import validated
 from app.limits import Limits
-from app.problems import InputError, ProblemError, TooLargeError, quoted
+from app.problems import InputError, quoted
 from app.settings import read_settings
-from app.tabular.reading import Reading, ReadOptions, read_file, read_inline
+from app.tabular.reading import ReadOptions
 
 command = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -36,40 +34,27 @@ def fit(
     as_json: Annotated[bool, Option("--json", help="Print the result as JSON, with whole tables.")] = False,
     report: Annotated[Path | None, Option(help="Write the HTML report here.")] = None,
     workbook: Annotated[Path | None, Option(help="Write the fit here as an xlsx workbook.")] = None,
+    export: Annotated[Path | None, Option(help="Write the fit here as a file that a server can import.")] = None,
     rows: Annotated[int, Option(min=0, help="Rows of each table to print.")] = 20,
     **reading: Any,
 ) -> None:
     """Make one fit with no server and no database, and print the result."""
     from app.cli.printing import print_fit
-    from app.kinds import downloads
     from app.kinds.kind import Context
-    from app.kinds.local import fit_tables
+    from app.kinds.local import Inputs
+    from app.python.fits import Fit
 
     settings = read_settings()
     options = validated(ReadOptions, {name: value for name, value in reading.items() if value is not None})
-    fields = _with_file(kind, _read_spec(spec), file)
-    hashes: dict[str, str] = {}
-
-    def read(data: Any) -> Reading:
-        if not isinstance(data, str):
-            hashes[f"inline table {len(hashes) + 1}"] = hashlib.sha256(to_json(data)).hexdigest()
-            return read_inline(data, settings)
-        content = _read_bytes(data, settings)
-        hashes[Path(data).name] = hashlib.sha256(content).hexdigest()
-        return read_file(content, options, settings)
-
-    with _progress_bar() as progress:
-        done = fit_tables(
-            kind, fields, read, Context(progress=progress, limits=settings, processes=settings.fit_processes)
-        )
-    provenance: dict[str, Any] = {"fit_id": None, "name": done.request.name, "created_at": datetime.now(UTC)}
-    provenance |= {"version": __version__, "data_hashes": hashes}
-    if report:
-        from app.reports.page import Provenance, render_report
-
-        _write(report, render_report(done, Provenance(**provenance)).encode())
-    if workbook:
-        _write(workbook, downloads.workbook(done, provenance))
+    inputs = Inputs(options, settings)
+    with _naming_the_file("read", "invalid_data"), _progress_bar() as progress:
+        context = Context(progress=progress, limits=settings, processes=settings.fit_processes)
+        made = inputs.fit(kind, _with_file(kind, _read_spec(spec), file), context)
+    done = Fit(made.kind, made.request, made.result, data_hashes=inputs.hashes)
+    with _naming_the_file("write", "cannot_write"):
+        for path, write in ((report, done.report), (workbook, done.workbook), (export, done.export)):
+            if path:
+                write(path)
     if as_json:
         reply = {"kind": kind, "status": "succeeded", "version": __version__, "request": done.request.settings()}
         sys.stdout.buffer.write(to_json({**reply, "result": done.summary(None)}, inf_nan_mode="null") + b"\n")
@@ -78,7 +63,9 @@ def fit(
 
 
 def _read_spec(spec: str) -> dict[str, Any]:
-    content = spec.encode() if spec.lstrip().startswith("{") else _read_bytes(spec, Limits())
+    from app.kinds.local import read_bytes
+
+    content = spec.encode() if spec.lstrip().startswith("{") else read_bytes(spec, Limits())
     try:
         fields = from_json(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
     except ValueError as error:
@@ -103,24 +90,12 @@ def _with_file(kind: str, fields: dict[str, Any], file: Path | None) -> dict[str
     raise InputError(f"A {kind} fit with this spec reads no file. Leave FILE out.")
 
 
-def _read_bytes(path: str, limits: Limits) -> bytes:
+@contextlib.contextmanager
+def _naming_the_file(action: str, code: str) -> Iterator[None]:
     try:
-        with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
-            content = bytearray()
-            while chunk := file.read(2**24):
-                content += chunk
-                if len(content) > limits.max_body_bytes:
-                    raise TooLargeError("The file's size in bytes", limits.max_body_bytes, "max_body_bytes")
+        yield
     except OSError as error:
-        raise InputError(f"Cannot read {quoted(path, 300)}: {error.strerror}.") from error
-    return bytes(content)
-
-
-def _write(path: Path, content: bytes) -> None:
-    try:
-        path.write_bytes(content)
-    except OSError as error:
-        raise ProblemError(422, "cannot_write", f"Cannot write {quoted(path, 300)}: {error.strerror}.") from error
+        raise InputError(f"Cannot {action} {quoted(error.filename, 300)}: {error.strerror}.", code=code) from error
 
 
 @contextlib.contextmanager

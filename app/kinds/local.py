@@ -1,16 +1,23 @@
-"""Fits with no server and no database, for notebooks and the command line."""
+"""Fits with no server and no database, for Python and the command line."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from os import PathLike
+import contextlib
+import hashlib
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from os import PathLike, fspath
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin
+
+from pydantic import BaseModel
+from pydantic_core import to_json
 
 from app.kinds.kind import Context, Fit
 from app.kinds.registry import get_kind
+from app.kinds.requests import Source
 from app.kinds.validation import validated
 from app.limits import Limits
-from app.problems import Notice
+from app.problems import Notice, TooLargeError
 from app.tabular.reading import Reading, ReadOptions, read_file, read_frame, read_inline
 from app.tabular.table import Table
 
@@ -20,33 +27,109 @@ def fit(kind: str, data: Any = None, /, **fields: Any) -> Fit:
 
     A kind with several tables takes each of them as `data` in its own field: `claims={"data": frame, ...}`.
     """
-    return fit_tables(kind, fields if data is None else {**fields, "data": data}, _read, Context())
+    inputs = Inputs(ReadOptions(), Limits())
+    return inputs.fit(kind, fields if data is None else {**fields, "data": data}, Context())
 
 
 def fit_tables(kind: str, fields: Mapping[str, Any], read: Callable[[Any], Reading], context: Context) -> Fit:
     """Fit a request in which every `data` is something that `read` turns into a table."""
-    tables: dict[str, Table] = {}
-    notices: list[Notice] = []
+    return Inputs(ReadOptions(), context.limits, read).fit(kind, fields, context)
 
-    def with_dataset(name: str, part: Any) -> Any:
-        if not isinstance(part, Mapping) or part.get("data") is None or part.get("dataset") is not None:
+
+@dataclass(frozen=True)
+class LocalFit(Fit):
+    """A fit that can still reach the tables that it was made from."""
+
+    context: Context = field(default_factory=Context)
+
+
+class Inputs:
+    """The tables and fits that a request holds in place, under the ids that stand for them in it."""
+
+    def __init__(self, options: ReadOptions, limits: Limits, read: Callable[[Any], Reading] | None = None) -> None:
+        self.options, self.limits, self._read = options, limits, read or self._read_any
+        self.hashes: dict[str, str] = {}  # of the files, by name
+        self._tables: dict[str, Table] = {}
+        self._fits: dict[str, Fit] = {}
+        self._notices: list[Notice] = []
+
+    def fit(self, kind: str, fields: Mapping[str, Any], context: Context) -> Fit:
+        chosen = get_kind(kind)
+        request = validated(chosen.request, self._with_ids(fields, [chosen.request], "data"))
+        return chosen.run(request, self.context(context)).warned(self._notices)
+
+    def context(self, elsewhere: Context) -> Context:
+        def load_dataset(name: str) -> Table:
+            if name in self._tables:
+                return self._tables[name]
+            holders = [each.context for each in self._fits.values() if isinstance(each, LocalFit)]
+            return [*holders, elsewhere][0].load_dataset(name)
+
+        def load_fit(name: str) -> Fit:
+            if name not in self._fits and name.endswith(".json"):
+                self._fits[name] = load_exported(name, self.limits)
+            return self._fits[name] if name in self._fits else elsewhere.load_fit(name)
+
+        return replace(elsewhere, load_dataset=load_dataset, load_fit=load_fit)
+
+    def _with_ids(self, part: Any, models: Sequence[type[BaseModel]], name: str) -> Any:
+        """`models` are those that this part may be. They tell a table's `data` from a column of that name."""
+        if isinstance(part, Fit):
+            self._fits[identifier := f"fit {len(self._fits) + 1}"] = part
+            return identifier
+        if isinstance(part, PathLike):
+            return fspath(part)
+        if isinstance(part, list | tuple):
+            return [self._with_ids(item, models, f"{name} {at}") for at, item in enumerate(part, 1)]
+        if not isinstance(part, Mapping):
             return part
-        reading = read(part["data"])
-        tables[name] = Table.of(reading.table)
-        notices.extend(reading.notices)
-        return {**part, "data": None, "dataset": name}
+        is_source = any(issubclass(model, Source) for model in models)
+        if is_source and part.get("data") is not None and part.get("dataset") is None:
+            reading = self._read(part["data"])
+            name = name if name not in self._tables else f"{name} {len(self._tables) + 1}"
+            self._tables[name] = Table.of(reading.table)
+            self._notices.extend(reading.notices)
+            part = {**part, "data": None, "dataset": name}
+        return {key: self._with_ids(item, _models_of(models, key), str(key)) for key, item in part.items()}
 
-    chosen = get_kind(kind)
-    parts = {name: part if name in ("data", "where") else with_dataset(name, part) for name, part in fields.items()}
-    request = validated(chosen.request, with_dataset("data", parts))
-    elsewhere = context.load_dataset
-    done = chosen.run(request, replace(context, load_dataset=lambda n: tables[n] if n in tables else elsewhere(n)))
-    return done.warned(notices)
+    def _read_any(self, data: Any) -> Reading:
+        if isinstance(data, str | PathLike):
+            content = read_bytes(data, self.limits)
+            self.hashes[Path(data).name] = hashlib.sha256(content).hexdigest()
+            return read_file(content, self.options, self.limits)
+        if isinstance(data, list) or (isinstance(data, dict) and all(isinstance(v, list) for v in data.values())):
+            reading = read_inline(data, self.limits)
+            self.hashes[f"inline table {len(self.hashes) + 1}"] = hashlib.sha256(
+                to_json(data, serialize_unknown=True)
+            ).hexdigest()
+            return reading
+        return read_frame(data, self.limits)
 
 
-def _read(data: Any) -> Reading:
-    if isinstance(data, str | PathLike):
-        return read_file(Path(data).read_bytes(), ReadOptions(), Limits())
-    if isinstance(data, list) or (isinstance(data, dict) and all(isinstance(v, list) for v in data.values())):
-        return read_inline(data, Limits())
-    return read_frame(data, Limits())
+def _models_of(models: Sequence[type[BaseModel]], key: Any) -> list[type[BaseModel]]:
+    def within(annotation: Any) -> Iterator[type[BaseModel]]:
+        if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+            yield annotation
+        elif get_origin(annotation) is not dict:
+            for part in get_args(annotation):
+                yield from within(part)
+
+    fields = [model.model_fields[key] for model in models if key in model.model_fields]
+    return [model for each in fields for model in within(each.annotation)]
+
+
+def read_bytes(path: str | PathLike[str], limits: Limits) -> bytes:
+    """Return a file's content, or for `-` the standard input."""
+    with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+        content = bytearray()
+        while chunk := file.read(2**24):
+            content += chunk
+            if len(content) > limits.max_body_bytes:
+                raise TooLargeError("The file's size in bytes", limits.max_body_bytes, "max_body_bytes")
+    return bytes(content)
+
+
+def load_exported(path: str | PathLike[str], limits: Limits) -> Fit:
+    from app.kinds.portable import import_fit
+
+    return import_fit(read_bytes(path, limits), limits)

@@ -60,7 +60,18 @@ class QuoteRows:
         values = enumerate(self.values(column))
         return np.array([math.nan if v is None and missing_ok else self._number(v, i, column) for i, v in values])
 
-    def error(self, index: int, column: str, what: str) -> InputError:
+    def priced(self, quoter: "Quoter") -> "QuoteColumns":
+        """Return the fields of the rows' quotes. Every premium is finite."""
+        with np.errstate(all="ignore"):
+            columns = quoter(self)
+        for name in _NEVER_NULL:
+            values = columns.get(name, ())
+            if not (all(map(math.isfinite, values)) if len(self.rows) < LARGE_BATCH else np.isfinite(values).all()):
+                what = f"has no finite {name}: its values lie too far outside the data that was fitted."
+                raise self.error(int(np.argmin(np.isfinite(values))), None, what)
+        return columns
+
+    def error(self, index: int, column: str | None, what: str) -> InputError:
         """Return the error `Row <n> <what>`."""
         return InputError(f"Row {index + 1} {what}", code="invalid_quote", field="rows", row=index + 1, column=column)
 
@@ -127,7 +138,7 @@ Quoter: TypeAlias = Callable[[QuoteRows], QuoteColumns]
 
 def quote_records(quoter: Quoter, rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
     """Return one quote for each row, in order."""
-    columns = _priced(quoter, rows) if rows else {}
+    columns = QuoteRows(rows).priced(quoter) if rows else {}
     lists = [values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values()]
     return [dict(zip(columns, values, strict=False)) for values in zip(*lists, strict=True)]
 
@@ -136,7 +147,7 @@ def quote_json(quoter: Quoter, rows: Sequence[Mapping[str, Any]], **about: Any) 
     """Return `{**about, "quotes": [...]}`. A large batch is written by columns, with no dictionary for each row."""
     if len(rows) < LARGE_BATCH:
         return orjson.dumps({**about, "quotes": quote_records(quoter, rows)}, option=orjson.OPT_SERIALIZE_NUMPY)
-    columns = _priced(quoter, rows)
+    columns = QuoteRows(rows).priced(quoter)
     pieces: list[Any] = []
     for number, (name, values) in enumerate(columns.items(), 1):
         key = (b"{" if number == 1 else b"") + orjson.dumps(name) + b":"
@@ -144,18 +155,6 @@ def quote_json(quoter: Quoter, rows: Sequence[Mapping[str, Any]], **about: Any) 
     records = pc.binary_join_element_wise(*pieces, b",", b"")
     text = records.buffers()[2][: pc.sum(pc.binary_length(records)).as_py() - 1]
     return b"".join((orjson.dumps({**about, "quotes": []}).removesuffix(b"]}"), text, b"]}"))
-
-
-def _priced(quoter: Quoter, rows: Sequence[Mapping[str, Any]]) -> QuoteColumns:
-    with np.errstate(all="ignore"):
-        columns = quoter(QuoteRows(rows))
-    for name in _NEVER_NULL:
-        values = columns.get(name, ())
-        if not (all(map(math.isfinite, values)) if len(rows) < LARGE_BATCH else np.isfinite(values).all()):
-            row = int(np.argmin(np.isfinite(values))) + 1
-            detail = f"Row {row} has no finite {name}: its values lie too far outside the data that was fitted."
-            raise InputError(detail, code="invalid_quote", field="rows", row=row)
-    return columns
 
 
 def _json_items(values: Any, ending: bytes) -> pa.Array:

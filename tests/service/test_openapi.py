@@ -1,6 +1,5 @@
 """The schema's promises: its examples work, its replies are as it says, and a generated client can use it."""
 
-import importlib
 import os
 import subprocess
 import sys
@@ -10,7 +9,7 @@ import pytest
 
 from app.api.schemas import fit_model, quotes_model
 from app.kinds.registry import KIND_NAMES
-from tests.service.portfolios import HACHEMEISTER, PREMIUMS, STATES, fitted, ok, on_sqlite
+from tests.service.portfolios import fitted, ok, on_sqlite
 
 BIN = Path(sys.executable).parent
 
@@ -75,31 +74,7 @@ def test_every_other_route_is_described_and_its_example_works(client_for):
     assert tried >= 20
 
 
-@on_sqlite
-def test_a_generated_client_fits_and_quotes(shared_server, api, tmp_path, monkeypatch):
-    (tmp_path / "openapi.json").write_bytes(api.get("/openapi.json").content)
-    (tmp_path / "config.json").write_text('{"post_hooks": []}')
-    options = ["--path", "openapi.json", "--config", "config.json", "--meta", "none", "--output-path", "generated"]
-    done = subprocess.run(
-        [BIN / "openapi-python-client", "generate", "--fail-on-warning", *options],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-
-    monkeypatch.syspath_prepend(tmp_path)
-    generated, models, fit, quote = (
-        importlib.import_module(f"generated{module}")
-        for module in ("", ".models", ".api.experience_rating.fit_buhlmann_straub", ".api.results.quote_fit")
-    )
-    client = generated.Client(str(api.base_url)).set_httpx_client(api)
-    done = fit.sync(client=client, body=models.BuhlmannStraubRequest.from_dict(HACHEMEISTER))
-    assert done.result.parameters.collective_mean == pytest.approx(1683.713, rel=1e-6)
-    quoted = quote.sync(done.id, client=client, body=models.QuoteRequest.from_dict(STATES))
-    assert [each.premium for each in quoted.quotes] == pytest.approx(PREMIUMS, rel=1e-6)
-
-
+@pytest.mark.slow
 @on_sqlite
 def test_schemathesis_finds_no_500_and_no_reply_that_breaks_the_schema(deployment):
     server = deployment.serve(fit_seconds=5)

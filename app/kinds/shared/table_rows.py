@@ -40,12 +40,8 @@ class TableRows(QuoteRows):
 
     def quotes(self, quoter: Quoter, fields: Sequence[str] = ("premium",)) -> dict[str, Vector]:
         """Return some numeric fields of the rows' quotes, with NaN for null. Every premium is finite."""
-        columns = quoter(self)
-        numbers = {name: np.asarray(columns[name], dtype=float) for name in fields}
-        if not (finite := np.isfinite(numbers["premium"])).all():
-            row = self.table.row_number(np.argmin(finite))
-            raise InputError(f"Row {row} has no finite premium: it lies too far outside the fitted data.", row=row)
-        return numbers
+        columns = self.priced(quoter)
+        return {name: np.asarray(columns[name], dtype=float) for name in fields}
 
     def values(self, column: str) -> list[Any]:
         if fold(column) in self._hidden:
@@ -62,7 +58,7 @@ class TableRows(QuoteRows):
             self._labels[column] = super().labels(column)
         return self._labels[column]
 
-    def error(self, index: int, column: str, what: str) -> InputError:
+    def error(self, index: int, column: str | None, what: str) -> InputError:
         row = self.table.row_number(index)
         return InputError(f"Row {row} {what}", row=row, column=column)
 
