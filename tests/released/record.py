@@ -1,6 +1,7 @@
 """Record what this version promises to later ones: `python -m tests.released.record`.
 
-It writes a small database, the replies that it gives, and the OpenAPI schema, into a folder named after the version.
+It writes a small database, the replies that it gives, the OpenAPI schema and the public Python names, into a folder
+named after the version.
 """
 
 import contextlib
@@ -12,6 +13,7 @@ from pathlib import Path
 from app import __version__
 from app.kinds.registry import all_kinds
 from tests.deployment import Deployment
+from tests.released.names import public_names
 from tests.service.portfolios import ok
 
 PROSE = ("description", "summary", "examples", "title")
@@ -52,6 +54,7 @@ def record(deployment, folder):
     files = {
         "credence.db": (deployment.folder / "credence.db").read_bytes(),
         "replies.json": json.dumps({"key": key, "exchanges": exchanges}).encode(),
+        "python.json": json.dumps(public_names(), indent=1).encode(),
         "openapi.json": json.dumps(schema, indent=1).encode(),
     }
     for name, content in files.items():

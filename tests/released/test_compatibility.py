@@ -13,6 +13,7 @@ from alembic.config import Config
 from app import __version__
 from app.store.migrate import scripts_folder, stored_revision
 from tests.released.breaks import breaking_changes
+from tests.released.names import broken_names, public_names
 from tests.service.portfolios import ok, on_sqlite
 
 HERE = Path(__file__).parent
@@ -91,3 +92,24 @@ def test_the_check_tells_a_break_from_an_addition(change, breaks):
     new = copy.deepcopy(old)
     change(new["paths"], new["components"]["schemas"])
     assert bool(breaking_changes(old, new)) == breaks
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_released_python_names_take_the_same_calls(version):
+    assert broken_names(json.loads(recorded(version, "python.json"))) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "breaks"),
+    [
+        ("app.problems:gone", None, True),
+        ("app.problems:quoted", ["text", "longest=", "more="], True),
+        ("app.problems:quoted", ["text=", "longest="], True),
+        ("app.problems:quoted", ["longest=", "text"], True),
+        ("app.problems:quoted", [], True),
+        ("app.problems:quoted", ["text"], False),
+    ],
+)
+def test_the_check_of_names_tells_a_break_from_an_addition(name, parameters, breaks):
+    assert public_names()["app.problems:quoted"] == ["text", "longest="]
+    assert bool(broken_names({name: parameters})) == breaks
