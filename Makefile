@@ -2,7 +2,7 @@ PYTHON ?= python3
 PORT ?= 8000
 BIN := .venv/bin
 
-.PHONY: install run test lint bench studies
+.PHONY: install run test test-slow lint bench studies
 
 install: .venv/installed
 
@@ -10,7 +10,10 @@ run: install
 	$(BIN)/credence serve --port $(PORT)
 
 test: .venv/installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: .venv/installed-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow $(ARGS)
 
 lint: .venv/installed-lint .venv/installed-test
 	$(BIN)/ruff check .
@@ -40,4 +43,4 @@ $(BIN)/python:
 # The peers pin their own NumPy and pandas, so they get an environment of their own.
 .venv-peers/installed:
 	$(PYTHON) -m venv .venv-peers
-	-.venv-peers/bin/python -m pip install --quiet --disable-pip-version-check glum chainladder && touch $@
+	-.venv-peers/bin/python -m pip install --quiet --disable-pip-version-check glum chainladder lightgbm superglm && touch $@
