@@ -242,3 +242,60 @@ def test_when_every_candidate_fails_the_reasons_are_given():
     columns = {"entity": "state", "period": "quarter", "value": "severity"}
     with pytest.raises(InputError, match=r"No candidate could be tested.*only one entity"):
         fit("comparison", example_columns("hachemeister"), **columns, where={"state": 1}, candidates=[LEVEL])
+
+
+def severities(seed=3):
+    random = np.random.default_rng(seed)
+    a, b = random.integers(0, 3, (2, 240))
+    means, weights = 100 * 1.5**a * 1.05**b, random.uniform(1, 4, 240)
+    amounts = random.gamma(weights, means / weights)
+    return {"year": np.arange(240) % 4, "a": a.astype(str), "b": b.astype(str), "y": amounts, "w": weights}
+
+
+def tariffs(**families):
+    return [{"name": name, "kind": "glm", "response": "y", "weight": "w", **own} for name, own in families.items()]
+
+
+def test_with_no_entity_rows_are_independent_and_the_order_of_candidates_does_not_matter():
+    data = severities()
+    candidates = tariffs(simple={"family": "gamma", "terms": ["a"]}, rich={"family": "gamma", "terms": ["a", "b"]})
+    first, second = (fit("comparison", data, period="year", candidates=c) for c in (candidates, candidates[::-1]))
+    assert first.result.tables["ranking"].equals(second.result.tables["ranking"])
+
+    held = data["year"] == 3
+    rows = [{"a": a, "b": b} for a, b in zip(data["a"][held].tolist(), data["b"][held].tolist(), strict=True)]
+    squares = []
+    for each in candidates:
+        fields = {name: value for name, value in each.items() if name != "kind"}
+        premiums = [q["premium"] for q in fit("glm", data, where={"year": [0, 1, 2]}, **fields).quote(rows)]
+        squares.append((np.array(premiums) - data["y"][held]) ** 2)
+    shares, gaps = data["w"][held] / data["w"][held].sum(), squares[0] - squares[1]
+    expected = np.sqrt(60 / 59 * np.sum((shares * (gaps - shares @ gaps)) ** 2))
+    errors = {row["name"]: row["standard_error"] for row in first.result.tables["ranking"].to_pylist()}
+    assert errors["simple"] + errors["rich"] == pytest.approx(expected)
+
+
+def test_every_model_is_scored_by_each_familys_deviance():
+    data = severities()
+    candidates = tariffs(gamma={"family": "gamma"}, tweedie={"family": "tweedie", "power": 1.5, "terms": ["a"]})
+    tables = fit("comparison", data, period="year", candidates=candidates).result.tables
+    held = data["year"] == 3
+    y, w, mean = data["y"][held], data["w"][held], np.average(data["y"][~held], weights=data["w"][~held])
+    by_gamma = np.average(2 * (y / mean - 1 - np.log(y / mean)), weights=w)
+    by_tweedie = np.average(4 * (y**0.5 - mean**0.5) ** 2 / mean**0.5, weights=w)
+    scores = {(row["name"], row["family"]): row["deviance"] for row in tables["deviances"].to_pylist()}
+    assert len(scores) == 8
+    assert [scores["gamma", "gamma"], scores["collective", "gamma"]] == pytest.approx([by_gamma] * 2)
+    assert scores["gamma", "tweedie, power 1.5"] == pytest.approx(by_tweedie)
+    own = next(row for row in tables["ranking"].to_pylist() if row["name"] == "gamma")
+    assert (own["family"], own["family_deviance"]) == ("gamma", pytest.approx(by_gamma))
+
+
+def test_a_choice_that_its_own_deviance_contradicts_is_flagged():
+    data = severities()
+    data["y"] = data["y"] * np.where(data["a"] == "0", 0.01, 1)
+    candidates = tariffs(flat={"family": "gamma"}, rated={"family": "gamma", "terms": ["a"]})
+    for margin, best in ((10, "flat"), (0, "rated")):
+        result = fit("comparison", data, period="year", candidates=candidates, margin=margin).result
+        assert result.parameters.best == best
+        assert ("deviance_disagrees" in [notice.code for notice in result.warnings]) == (best == "flat")

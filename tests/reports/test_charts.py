@@ -9,10 +9,11 @@ import pytest
 from app.examples import example_columns
 from app.kinds.local import fit
 from app.kinds.registry import get_kind
-from app.reports.chart import BLUE, GREY, ORANGE, Chart
+from app.reports.chart import BLUE, GREEN, GREY, ORANGE, Chart, Key
 from app.reports.formatting import column_format, number, shortened
-from app.reports.plots import crossed, rating, reserves, trends
+from app.reports.plots import crossed, evidence, rating, reserves, trends
 from app.reports.scales import linear, logarithmic
+from tests.service.portfolios import HACHEMEISTER
 
 
 def read_off(svg, colour, axis, transform=lambda values: values):
@@ -20,7 +21,7 @@ def read_off(svg, colour, axis, transform=lambda values: values):
     root, anchor, offset = ElementTree.fromstring(svg), *{"x": ("middle", 0), "y": ("end", 3.5)}[axis]
     ticks = [text for text in root.iter("text") if text.get("text-anchor") == anchor and text.text[0].isdigit()]
     places = [float(tick.get(axis)) - offset for tick in ticks[:2]]
-    values = transform([float(tick.text.replace(",", "")) for tick in ticks[:2]])
+    values = transform([float(tick.text.replace(",", "").replace("k", "e3")) for tick in ticks[:2]])
     dots = [float(dot.get(f"c{axis}")) for group in root.iter("g") if group.get("fill") == colour for dot in group]
     return np.polyval(np.polyfit(places, values, 1), dots)
 
@@ -99,3 +100,30 @@ def test_numbers_and_labels_are_written_for_people():
     ]
     assert list(map(column_format([1.5, 22.25, 300]), [1.5, 300, -1e-9])) == ["1.50", "300.00", "0.00"]
     assert shortened("a policy with a long name 0042", 15) == "a policy w…0042"
+
+
+def test_the_ranking_marks_the_chosen_model_and_the_baselines():
+    candidates = [
+        {"name": "level", "kind": "buhlmann-straub"},
+        {"name": "trend", "kind": "regression", "terms": ["quarter"]},
+    ]
+    for margin, chosen, other in ((0, "trend", "level"), (10, "level", "trend")):
+        done = fit("comparison", **HACHEMEISTER, holdout=3, candidates=candidates, margin=margin)
+        errors = {row["name"]: row["error"] for row in done.result.tables["ranking"].to_pylist()}
+        (figure,) = evidence.ranking(done)
+        svg, tolerance = figure.charts[0].svg(), 0.005 * max(errors.values())
+        assert (Key("Chosen", GREEN, "dot") in figure.keys, done.result.parameters.best) == (True, chosen)
+        root = ElementTree.fromstring(svg)
+        rows = {text.text: float(text.get("y")) - 3.5 for text in root.iter("text") if text.text in errors}
+        for colour, name in ((GREEN, chosen), (BLUE, other)):
+            (dot,) = [dot for group in root.iter("g") if group.get("fill") == colour for dot in group]
+            assert float(dot.get("cy")) == pytest.approx(rows[name], abs=0.2)
+            assert read_off(svg, colour, "x")[0] == pytest.approx(errors[name], abs=tolerance)
+
+
+def test_the_quintile_test_shows_the_collective_and_the_model_apart():
+    done = fit("comparison", **HACHEMEISTER, holdout=3, candidates=[{"name": "level", "kind": "buhlmann-straub"}])
+    rows = [row for row in done.result.tables["quintiles"].to_pylist() if row["name"] == "level"]
+    (figure,) = evidence.quintiles(done)
+    for colour, column in ((ORANGE, "manual_ratio"), (BLUE, "modified_ratio")):
+        np.testing.assert_allclose(read_off(figure.charts[0].svg(), colour, "y"), [r[column] for r in rows], atol=0.003)

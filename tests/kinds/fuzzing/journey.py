@@ -34,6 +34,8 @@ class Journey:
         kind = get_kind(kind_name)
         request = validated(kind.request, fields)
         for source in request.sources().values():
+            if source.data is None:
+                continue
             name = f"table {len(self.tables)}"
             self.tables[name] = Table.of(read_inline(source.data, Limits()).table)
             source.data, source.dataset = None, name

@@ -79,7 +79,7 @@ class Options:
             return self.branch(self.random.choice(options))
         return schema
 
-    def value(self, name, schema):
+    def value(self, name, schema, depth=0):
         schema, pick = self.branch(schema), self.random.choice
         column = pick(list(self.table))
         cell = pick(self.table[column] or [1])
@@ -89,9 +89,9 @@ class Options:
             several = self.random.sample(self.table[column], len(self.table[column]) // 4)
             return {column: pick([cell, cell, several if name == "where" else cell, pick(LABELS)])}
         if "properties" in schema:
-            fields, share = schema["properties"].items(), pick([0.3, 0.6, 1])
+            fields, share = schema["properties"].items(), pick([0.3, 0.6, 1]) * (depth < 3)
             wanted = [(n, s) for n, s in fields if n in schema.get("required", []) or self.random.random() < share]
-            return {n: self.value(n, s) for n, s in wanted if n not in ("data", "dataset")}
+            return {n: self.value(n, s, depth + 1) for n, s in wanted if n not in ("data", "dataset")}
         match schema.get("type"):
             case "object":
                 keys = self.request.get("levels") or self.request.get("factors") or [column]
@@ -99,7 +99,7 @@ class Options:
                 return {str(key): self.value("", values if isinstance(values, dict) else {}) for key in keys}
             case "array":
                 size = max(pick([0, 1, 1, 2, 2, 2, 3]), schema.get("minItems", 0))
-                items = [self.value(name, schema.get("items", {})) for _ in range(size)]
+                items = [self.value(name, schema.get("items", {}), depth) for _ in range(size)]
                 if items and isinstance(items[0], list) and "covariance" in name:
                     scale, off = pick([0, 1, 1e4, 1e-300, 1e300]), pick([0, 0, 1, -1, 0.5])
                     return [[scale * (1 if i == j else off) for j in range(size)] for i in range(size)]
