@@ -88,6 +88,7 @@ class Kind(Generic[RequestT, ParametersT]):
     has_modifier: Callable[[RequestT], bool] = lambda request: False  # its quotes hold a `modifier` of manual rates
     # For a kind that develops losses: the table of group, origin and to_ultimate.
     to_ultimate: Callable[[RequestT, Result[ParametersT]], pa.Table] | None = None
+    weight: Callable[[RequestT], str | None] | None = None  # its book's column of exposure; by default the outcome's
     instead: str | None = None  # what to quote or simulate from, for a kind whose own fits cannot be
     prediction: Prediction[RequestT, ParametersT] | None = None
     structure: Structure[RequestT, ParametersT] = field(default_factory=Structure)
@@ -110,6 +111,11 @@ class Kind(Generic[RequestT, ParametersT]):
     def named_examples(self) -> dict[str, Example]:
         """The examples by the names that pair each fit with its quotes in the OpenAPI schema."""
         return {f"{self.name}-{number}": example for number, example in enumerate(self.examples(), 1)}
+
+    def weight_column(self, request: RequestT) -> str | None:
+        if self.weight:
+            return self.weight(request)
+        return self.prediction.outcome(request).weight if self.prediction else None
 
     def require_quoter(self) -> Callable[[RequestT, Result[ParametersT]], Quoter]:
         if self.quoter is None:
