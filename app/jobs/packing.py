@@ -12,11 +12,9 @@ import pyarrow.parquet as pq
 import sqlalchemy as sa
 from pydantic_core import from_json, to_json
 
+from app.kinds import packing
 from app.kinds.kind import Context, Fit
-from app.kinds.registry import get_kind
 from app.kinds.requests import FitRequest
-from app.kinds.results import Result
-from app.problems import Notice
 from app.store import datasets, fits
 from app.store.database import Database
 from app.store.datasets import NewDataset
@@ -63,6 +61,8 @@ def pack_dataset(reading: Reading, sent: bytes, name: str | None = None, *, inli
 
 def load_dataset(database: Database, workspace: str, identifier: str) -> Table:
     """Return a table that fetches a column when it is first asked for."""
+    if identifier == packing.ABSENT_DATASET:
+        raise packing.without_data()
     with database.read() as connection:
         dataset = datasets.get(connection, workspace, identifier)
 
@@ -82,27 +82,22 @@ def pack_result(fit: Fit) -> tuple[Record, dict[str, bytes]]:
 
 
 def unpack_request(record: Record) -> FitRequest:
-    model: type[FitRequest] = get_kind(record["kind"]).request
-    main_table = {"dataset": record["dataset"]} if "dataset" in model.model_fields else {}
-    return model.model_validate({**record["request"], **main_table})
+    return packing.unpack_request(record["kind"], record["request"], record["dataset"])
 
 
-def _unpack_fit(record: Record, contents: Mapping[str, bytes]) -> Fit:
-    kind, shown = get_kind(record["kind"]), record["result"]
+def unpack_stored(record: Record, contents: Mapping[str, bytes]) -> Fit:
+    shown = record["result"]
     tables = {name: _from_parquet(file) for name, file in contents.items() if name != _STATE}
-    result: Result[Any] = Result(
-        kind.parameters.model_validate(shown["parameters"]),
-        kind.diagnostics.model_validate(shown["diagnostics"]),
-        [Notice(**notice) for notice in shown["warnings"]],
-        {name: tables[name] for name in [*shown["tables"], *tables] if name in tables},
-        from_json(contents[_STATE]),
-    )
-    return Fit(kind, unpack_request(record), result)
+    in_order = {name: tables[name] for name in [*shown["tables"], *tables] if name in tables}
+    return packing.unpack_fit({**record, **shown, "state": from_json(contents[_STATE])}, in_order, record["dataset"])
+
+
+_unpack_fit = unpack_stored
 
 
 def load_fit(connection: sa.Connection, workspace: str, fit_id: str) -> Fit:
     fit_id = fits.succeeded(connection, workspace, fit_id)["id"]
-    return _unpack_fit(fits.get(connection, workspace, fit_id), fits.contents(connection, fit_id))
+    return unpack_stored(fits.get(connection, workspace, fit_id), fits.contents(connection, fit_id))
 
 
 def stored_context(database: Database, workspace: str, **options: Any) -> Context:
