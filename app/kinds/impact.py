@@ -10,9 +10,10 @@ from pydantic import Field, model_validator
 from app.estimators.arrays import Vector
 from app.kinds.experience import ExperienceRequest, read_experience, read_weights
 from app.kinds.kind import Context, Fit
-from app.kinds.quoting import Quoter, quote_records
-from app.kinds.requests import Cell, Column, FitRequest, Source
+from app.kinds.quoting import Quoter, QuoteRows
+from app.kinds.requests import Cell, Column, Source
 from app.kinds.results import Reply
+from app.kinds.shared.books import present
 from app.kinds.shared.table_rows import for_long_table
 from app.problems import InputError, TooLargeError
 from app.tabular.names import fold
@@ -72,8 +73,9 @@ def measure_impact(
     current: tuple[str, Fit], proposed: tuple[str, Fit], request: ImpactRequest, context: Context
 ) -> Impact:
     quoters = {"current": current[1].quoter(), "proposed": proposed[1].quoter()}
-    book, weights = _read_book(proposed[1].request, request, context)
-    rows, weights = _distinct(book, _columns_read(quoters.values(), book), weights, context.limits.max_impact_rows)
+    book, weights = _read_book(proposed[1], request, context)
+    columns = _columns_read([current[1], proposed[1]], book)
+    rows, weights = _distinct(book, columns, weights, context.limits.max_impact_rows)
     reasons: list[str] = []
     old, new = (_premiums(quoter, rows, f"The {which} fit", reasons) for which, quoter in quoters.items())
     priced = np.flatnonzero(~np.isnan(old + new))
@@ -108,43 +110,29 @@ def measure_impact(
     )
 
 
-def _read_book(proposed: FitRequest, request: ImpactRequest, context: Context) -> tuple[Table, Vector]:
-    weight, is_own = request.weight, request.data is None and request.dataset is None
-    if not is_own:
+def _read_book(proposed: Fit, request: ImpactRequest, context: Context) -> tuple[Table, Vector]:
+    weight, own = request.weight, proposed.request
+    if request.data is not None or request.dataset is not None:
         book = context.table(request)
-    elif isinstance(proposed, ExperienceRequest):
-        book, weight = read_experience(proposed, context).table, weight or for_long_table(proposed).weight
+    elif "" not in own.sources():
+        raise InputError("The proposed fit has no book of its own. Send one as `data` or `dataset`.", field="dataset")
     else:
-        book = context.table(proposed.sources()[""])
-        weight = weight or getattr(proposed, "exposure", None) or getattr(proposed, "weight", None)
-    if is_own:
-        book = book.where(request.where or {})
+        if isinstance(own, ExperienceRequest):
+            # The rows are all that is wanted, and a triangle that `adjust` names may be gone.
+            book, own = read_experience(own.model_copy(update={"adjust": None}), context).table, for_long_table(own)
+        else:
+            book = context.table(own.sources()[""])
+        book, weight = book.where(request.where or {}), weight or proposed.kind.weight_column(own)
     if weight is None:
         return book, np.ones(len(book))
     # A fit ignores the rows that have no weight, so its own table may hold some.
     return book, read_weights(book, weight, "weight", needed=np.full(len(book), request.weight is not None))
 
 
-def _columns_read(quoters: Iterable[Quoter], book: Table) -> list[str]:
-    """Return the columns that premiums depend on, by watching what the quoters ask of rows."""
-    asked: set[str] = set()
-
-    class Watched(dict[str, Any]):
-        def __getitem__(self, column: str) -> Any:
-            asked.add(fold(column))
-            return super().__getitem__(column)
-
-        def get(self, column: str, default: Any = None) -> Any:
-            asked.add(fold(column))
-            return super().get(column, default)
-
-    names: list[str] = book.schema.names
-    sample = book.subset(np.arange(len(book)) % (len(book) // 20 + 1) == 0).records(names)
-    for quoter in quoters:
-        # A quoter that stops at a bad row may not have asked for all that it needs.
-        if np.isnan(_premiums(quoter, [Watched(row) for row in sample], "", [])).all():
-            return names
-    return [name for name in names if fold(name) in asked] or names
+def _columns_read(fits: Iterable[Fit], book: Table) -> list[str]:
+    """Return the columns that premiums depend on, in the book's order."""
+    read = present(book, [name for fit in fits for name in fit.quote_columns + fit.optional_columns])
+    return [name for name in book.schema.names if name in read] or book.schema.names
 
 
 def _distinct(book: Table, names: list[str], weights: Vector, most: int) -> tuple[list[Row], Vector]:
@@ -159,19 +147,22 @@ def _distinct(book: Table, names: list[str], weights: Vector, most: int) -> tupl
 def _premiums(quoter: Quoter, rows: list[Row], who: str, reasons: list[str]) -> Vector:
     """Return NaN for the rows that cannot be priced, such as those with a level that the fit has never seen."""
     premiums = np.full(len(rows), np.nan)
-    for start in range(0, len(rows), _BATCH):
-        left = list(range(start, min(start + _BATCH, len(rows))))
-        while left:
-            try:
-                premiums[left] = [quote["premium"] for quote in quote_records(quoter, [rows[i] for i in left])]
-                break
-            except InputError as error:
-                if not (error.faults and (number := error.faults[0].row)):
-                    raise
-                reason = f"{who}: a row{error.detail.removeprefix(f'Row {number}')}"
-                if len(reasons) < _SHOWN and reason not in reasons:
-                    reasons.append(reason)
-                left = _without_like(rows, left, left[number - 1], error.faults[0].column)
+    batches = [list(range(start, min(start + _BATCH, len(rows)))) for start in range(0, len(rows), _BATCH)][::-1]
+    while batches:
+        batch = batches.pop()
+        asked = QuoteRows([rows[i] for i in batch])
+        asked.brief = True
+        try:
+            premiums[batch] = asked.priced(quoter)["premium"]
+        except InputError as error:
+            if not (error.faults and (number := error.faults[0].row)):
+                raise
+            reason = f"{who}: a row{error.detail.removeprefix(f'Row {number}')}"
+            if len(reasons) < _SHOWN and reason not in reasons:
+                reasons.append(reason)
+            # In halves, or a batch would be priced again for each of its bad rows.
+            left = _without_like(rows, batch, batch[number - 1], error.faults[0].column)
+            batches += filter(None, (left[len(left) // 2 :], left[: len(left) // 2]))
     return premiums
 
 
@@ -187,7 +178,8 @@ def _ratio(new: float, old: float) -> float | None:
 
 
 def _bands(changes: Vector, weights: Vector) -> list[ImpactBand]:
-    band, size = np.searchsorted(_EDGES, changes), len(_EDGES) + 1
+    # Rounded, since a premium that is held at a rise of 10% may come out at 10.000000000000009%.
+    band, size = np.searchsorted(_EDGES, changes.round(9)), len(_EDGES) + 1
     counts, shares = np.bincount(band, minlength=size), np.bincount(band, weights, size) / (weights.sum() or 1)
     bounds = [None, *_EDGES, None]
     return [
