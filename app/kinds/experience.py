@@ -1,15 +1,18 @@
 """The value, weight and period columns that the experience-rating kinds read."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+import pyarrow as pa
 from pydantic import Field, model_validator
 
 from app.estimators.arrays import Mask, Vector
 from app.kinds.kind import Context
 from app.kinds.requests import Column, TableRequest
 from app.kinds.results import Reply
+from app.kinds.shared.adjust import Adjust, adjusted
 from app.kinds.shared.wide import WEIGHTS, PeriodColumns, lengthen
 from app.problems import InputError, Notice, figure, quoted
 from app.tabular.table import Table
@@ -27,6 +30,12 @@ class ExperienceRequest(TableRequest):
     )
     total_columns: PeriodColumns | None = Field(None, description="Likewise, in place of `total`.")
     weight_columns: PeriodColumns | None = Field(None, description="Likewise, in place of `weight`.")
+    adjust: Adjust | None = Field(
+        None, description="Develops and trends losses, and puts premiums on level, before credibility. Needs `period`."
+    )
+
+    def fits_used(self) -> list[str]:
+        return self.adjust.fits_used() if self.adjust else []
 
     @model_validator(mode="after")
     def _one_response(self) -> Self:
@@ -40,6 +49,8 @@ class ExperienceRequest(TableRequest):
             raise ValueError("`weight_columns` goes with `value_columns` or `total_columns`, in place of `weight`.")
         if is_wide and self.period is None:
             self.period = "period"
+        if self.adjust and self.period is None:
+            raise ValueError("`adjust` needs `period`, the column that says which period each row is of.")
         return self
 
 
@@ -65,6 +76,7 @@ class Experience:
     values: Vector
     weights: Vector  # positive
     notices: list[Notice]
+    tables: Mapping[str, pa.Table] = field(default_factory=dict)  # for the result: what `adjust` did
 
 
 def read_experience(request: ExperienceRequest, context: Context) -> Experience:
@@ -93,7 +105,11 @@ def read_experience(request: ExperienceRequest, context: Context) -> Experience:
         if (weighted & ~present).any():
             notices.append(rows_ignored(table, weighted & ~present, f"{quoted(column)} is empty"))
         table, values, weights = table.subset(keep), values[keep], weights[keep]
-    return Experience(table, values / weights if is_total else values, weights, notices)
+    values = values / weights if is_total else values
+    if request.adjust is None:
+        return Experience(table, values, weights, notices)
+    done = adjusted(request.adjust, table, str(request.period), values, weights, context)
+    return Experience(table, done.values, done.weights, notices + done.notices, done.tables)
 
 
 def read_weights(table: Table, column: str, field: str, needed: Mask | None = None) -> Vector:
