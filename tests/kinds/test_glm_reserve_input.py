@@ -3,10 +3,12 @@ from datetime import date, timedelta
 
 import numpy as np
 import orjson
+import pyarrow as pa
 import pytest
 
 from app.kinds.local import fit
 from app.problems import InputError, ProblemError
+from tests.reserving_books import simulate_book
 
 RUNS = 60
 ASSUMED = {"exposure": 10, "frequency": 0.1, "severity": 500, "mean_lag": 0.5, "start_date": "2024-01-01"}
@@ -138,3 +140,26 @@ def test_small_odd_files_are_fitted_or_refused_and_never_crash():
             assert sum(row["amount"] for row in flows) == pytest.approx(found["reserve"], abs=1e-9 * max(data["paid"]))
             fitted += 1
     assert fitted > RUNS / 5
+
+
+@pytest.mark.parametrize(("accident", "settled"), [("%Y-%m", "%Y-%m"), ("%Y%m", "%Y%m"), ("%b %Y", "%Y-%m-%d")])
+def test_dates_written_as_months_give_the_reserve_of_their_first_days(accident, settled):
+    book = simulate_book(3, 2000)
+    claims = book.claims(with_open=True)
+    expected = book.reserve(book.claims(with_open=True, unit="M"))
+    for name, pattern in (("accident", accident), ("settled", settled)):
+        texts = [day and day.strftime(pattern) for day in claims[name].to_pylist()]
+        column = [text and int(text) for text in texts] if pattern == "%Y%m" else texts
+        claims = claims.set_column(claims.column_names.index(name), name, pa.array(column))
+    found = book.reserve(claims)
+    assert found["parameters"]["reserve"] == pytest.approx(expected["parameters"]["reserve"])
+    assert "coarse_dates" in [warning["code"] for warning in found["warnings"]]
+
+
+def test_oracle_timestamps_are_days():
+    book = simulate_book(3, 2000)
+    claims = book.claims()
+    for name in ("accident", "settled"):
+        texts = [day.strftime("%d-%b-%y 10.15.30.000000 AM").upper() for day in claims[name].to_pylist()]
+        claims = claims.set_column(claims.column_names.index(name), name, pa.array(texts))
+    assert book.reserve(claims)["parameters"] == book.reserve()["parameters"]

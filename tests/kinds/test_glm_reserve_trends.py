@@ -107,3 +107,15 @@ def test_estimates_are_unbiased_with_true_errors_and_level_books_are_seldom_warn
     assert abs(np.mean(errors)) < 0.04
     assert 0.8 < np.std(scores) < 1.2
     assert alarms <= 8  # 300 tests at the level of 1%
+
+
+@pytest.mark.parametrize("forces", [{1: 0.01, 3: 0.05, 10: 0.06}, {1: -0.01}])
+def test_a_yield_curve_agrees_with_the_integral(forces):
+    slow = {"exposure": 1000, "frequency": 0.1, "severity": 5000, "mean_lag": 2, "start_date": "2025-01-01"}
+    result = fit("glm-reserve", classes=[slow], valuation_date="2025-12-31", force_of_interest=forces).result
+    # Whatever its age, an unsettled claim waits an exponential time.
+    terms, spot = list(forces), list(forces.values())
+    factor = quad(lambda t: np.exp(-np.interp(t, terms, spot) * t - t / 2) / 2, 0, 80, points=terms)[0]
+    assert result.parameters.discounted_reserve == pytest.approx(result.parameters.reserve * factor, rel=2e-5)
+    for table, column in (("origins", "discounted_reserve"), ("cash_flows", "discounted")):
+        assert sum(result.tables[table][column].to_pylist()) == pytest.approx(result.parameters.discounted_reserve)

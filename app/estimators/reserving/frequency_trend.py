@@ -71,7 +71,8 @@ def fit_timed_frequency(
     """Fit the claims in the file, given by class and age. Newton's method moves θ, with the classes profiled out."""
     timeline, cells = visibility.integrator.timeline, visibility.integrator.cells
     given, counts = trends.given_frequencies(timeline), np.bincount(classes, minlength=design.rows)
-    observed, basis, penalty = np.bincount(ages, minlength=len(given)), np.zeros((0, len(given))), np.zeros(0)
+    observed, penalty = np.bincount(ages, minlength=len(given)), np.zeros(0)
+    basis: Matrix = np.zeros((0, len(given)))
     if trends.frequency is None:
         basis, penalty = accident_times(timeline)[None, :], np.zeros(1)
     if trends.seasons is None:
@@ -129,9 +130,11 @@ def check_frequency(fitted: TimedFrequency, lag: Estimates) -> FrequencyTests:
         return values - coefficients @ columns * roots, int(rank)
 
     left, rank = unexplained(residuals, np.vstack([others, times]))
-    dispersion = max(left @ left / max(np.count_nonzero(roots) - rank, 1), 1.0)
+    dispersion = max(float(left @ left) / max(int(np.count_nonzero(roots)) - rank, 1), 1.0)
     plain, fewer = unexplained(residuals, np.vstack([level, times]))
-    probability = chdtrc(rank - fewer, max(plain @ plain - left @ left, 0) / dispersion) if rank > fewer else np.nan
+    probability = (
+        chdtrc(rank - fewer, max(float(plain @ plain - left @ left), 0) / dispersion) if rank > fewer else np.nan
+    )
 
     contrast = unexplained(times * roots, others)[0]
     by_age, width = ratio_or_zero(contrast, roots)[codes], fitted.design.width

@@ -10,6 +10,7 @@ from app.estimators.groups import Groups, ratio_or_zero
 from app.estimators.reserving.book import Book
 from app.estimators.reserving.cells import Cells, Integrator, Nodes, Policies
 from app.estimators.reserving.classes import Estimates
+from app.estimators.reserving.discounting import YieldCurve
 from app.estimators.reserving.frequency_trend import FrequencyTests, TimedFrequency, check_frequency
 from app.estimators.reserving.lag_curves import LagCurve
 from app.estimators.reserving.lag_regression import Lag
@@ -96,7 +97,7 @@ def fit_reserve(
     *,
     use_open_claims: bool = False,
     severity_by_lag: bool | None = None,
-    force: float = 0.0,
+    force: float | YieldCurve = 0.0,
     held_out: int = 0,
     progress: Callable[[float], None] = lambda share: None,
     trends: Trends = NO_TRENDS,
@@ -119,7 +120,7 @@ def value_assumptions(
     means: Vector,
     dispersion: float,
     lag: Lag,
-    force: float,
+    force: float | YieldCurve,
     trends: Trends = NO_TRENDS,
 ) -> Valuation:
     """Value classes whose frequency, mean severity and lag are given."""

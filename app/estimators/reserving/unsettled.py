@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from app.estimators.arrays import Codes, Vector
+from app.estimators.arrays import Codes, Matrix, Vector
 from app.estimators.groups import ratio_or_zero
 from app.estimators.reserving.book import Book, Claims
 from app.estimators.reserving.cells import Cells, Integrator, Nodes
@@ -187,5 +187,7 @@ def _runoff(integrator: Integrator, lag: Lag) -> Runoff:
 def _visibility(integrator: Integrator, lag: Lag, window: int) -> Visibility:
     runoff = _runoff(integrator, lag)
     seen = runoff.seen(window, runoff.length)
-    slopes = [(moved.seen(window, runoff.length) - seen) / NUDGE for moved in runoff.nudged(runoff.length)]
+    slopes: list[Matrix] = [
+        (moved.seen(window, runoff.length) - seen) / NUDGE for moved in runoff.nudged(runoff.length)
+    ]
     return Visibility(integrator, seen, slopes)

@@ -8,6 +8,7 @@ import numpy as np
 
 from app.estimators.arrays import Codes, Matrix, Vector
 from app.estimators.groups import Groups
+from app.estimators.reserving.discounting import YieldCurve
 from app.estimators.reserving.lag_regression import Lag
 from app.estimators.reserving.runoff import NUDGE, Runoff
 from app.estimators.reserving.severity import Severity
@@ -17,6 +18,7 @@ from app.estimators.reserving.unsettled import Unsettled
 
 _HORIZONS = np.array([1, 2, 3, 5, 7, 10, 15, 20, 30])  # years of cash flows, before the rest goes into one row
 _NEGLIGIBLE = 1e-4  # share of claims
+_PIECES = 200  # of time, growing geometrically, in each of which a curve discounts by one factor
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Valuation:
     unsettled: Unsettled
     lag: Lag
     severity: Severity
-    force: float  # δ
+    force: float | YieldCurve  # δ
     held_out: int = 0  # steps after the valuation for which payments are known
 
     @property
@@ -107,8 +109,13 @@ class Valuation:
         periods, ends = self._future
         times = np.append(0, ends)
         remaining = self._remaining(self._outstanding, times)
-        present = self._remaining(self._discounted, times) if self.force else remaining
-        present = present * np.exp(-self.force * self.timeline.step * times)
+        if isinstance(self.force, YieldCurve):
+            edges, factors, last = self._on_curve(self.force)
+            pieces = np.hstack([-np.diff(self._remaining(self._outstanding, edges)) * factors, self._by_origin([last])])
+            present = pieces[:, ::-1].cumsum(axis=1)[:, ::-1][:, np.searchsorted(edges, times)]
+        else:
+            present = self._remaining(self._discounted, times) if self.force else remaining
+            present = present * np.exp(-self.force * self.timeline.step * times)
         return Schedule(periods, *(np.maximum(-np.diff(left, append=0.0), 0.0) for left in (remaining, present)))
 
     def paid_within_held_out(self) -> Vector:
@@ -139,7 +146,8 @@ class Valuation:
     def _factors(self) -> Vector:
         """A claim's amount at each lag, against that at the median lag and the prices of its accident."""
         years = self._rising_years
-        return self.severity.effect.factors(np.arange(len(years))) * np.exp(self.severity.inflation.force * years)
+        rise: Vector = np.exp(self.severity.inflation.force * years)
+        return self.severity.effect.factors(np.arange(len(years))) * rise
 
     @cached_property
     def _rising_years(self) -> Vector:
@@ -150,7 +158,7 @@ class Valuation:
     @cached_property
     def _prices(self) -> Vector:
         """(ages,), at the accident, against those at the valuation."""
-        return np.exp(self.severity.inflation.force * accident_times(self.timeline))
+        return np.asarray(np.exp(self.severity.inflation.force * accident_times(self.timeline)))
 
     @cached_property
     def _means(self) -> Vector:
@@ -166,7 +174,23 @@ class Valuation:
 
     @cached_property
     def _discounted(self) -> Matrix:
-        return self.runoff.discounted(self._factors, self.force)
+        if not isinstance(self.force, YieldCurve):
+            return self.runoff.discounted(self._factors, self.force)
+        (edges, factors, last), table, ages = self._on_curve(self.force), self._outstanding, self._ages
+        pieces = zip(edges, edges[1:], factors, strict=False)
+        return sum((factor * (table[:, a : a + ages] - table[:, b : b + ages]) for a, b, factor in pieces), last)
+
+    def _on_curve(self, curve: YieldCurve) -> tuple[Codes, Vector, Matrix]:
+        """Return times up to the last cash flow, the discount between each two, and the value of all that is later.
+
+        That is discounted at the forward force of the ten years that follow, unless it is negative.
+        """
+        ends, step = self._future[1], self.timeline.step
+        edges = np.unique([0, *np.geomspace(1, ends[-1], _PIECES).astype(np.intp), *ends])
+        at_end, beyond = curve.discount_factors(ends[-1] * step + np.array([0, 10]))
+        later = self.runoff.discounted(self._factors, max(np.log(at_end / beyond) / 10, 0.0))
+        factors = curve.discount_factors((edges[:-1] + edges[1:]) / 2 * step)
+        return edges, factors, at_end * later[:, ends[-1] : ends[-1] + self._ages]
 
     @property
     def _level_from(self) -> int:

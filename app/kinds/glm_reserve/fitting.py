@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from app.estimators.reserving.cells import Policies
+from app.estimators.reserving.discounting import YieldCurve
 from app.estimators.reserving.glm_reserve import fit_reserve, value_assumptions
 from app.estimators.reserving.lag_curves import CURVES
 from app.estimators.reserving.lag_regression import Lag
@@ -13,11 +14,11 @@ from app.kinds.glm_reserve.notices import about_the_file, about_the_fit, about_t
 from app.kinds.glm_reserve.reading import read_book
 from app.kinds.glm_reserve.records import LONGEST_YEARS, day_number, day_text, year_later
 from app.kinds.glm_reserve.replies import GlmReserveDiagnostics, GlmReserveParameters
-from app.kinds.glm_reserve.request import GRAIN_MONTHS, ClaimsTable, ClassAssumptions, GlmReserveRequest
+from app.kinds.glm_reserve.request import ClaimsTable, ClassAssumptions, GlmReserveRequest
 from app.kinds.glm_reserve.tables import Tables, coefficients_table
 from app.kinds.kind import Context
 from app.kinds.results import Result
-from app.kinds.shared.reserves import scores
+from app.kinds.shared.reserves import GRAIN_MONTHS, scores
 from app.problems import InputError, Notice
 from app.tabular.building import build_table
 
@@ -31,7 +32,7 @@ def from_records(request: GlmReserveRequest, claims: ClaimsTable, context: Conte
         CURVES[request.development],
         use_open_claims=reading.uses_open_claims,
         severity_by_lag=request.severity_by_lag,
-        force=request.force_of_interest,
+        force=_force(request),
         held_out=reading.held_out,
         progress=context.progress,
         trends=(assumed := _trends(request)),
@@ -80,7 +81,7 @@ def from_assumptions(request: GlmReserveRequest, classes: list[ClassAssumptions]
     policies = Policies(covered, starts[covered], ends[covered], units[covered])
     curve = CURVES[request.development].of_shape(request.shape or 1.0)
     lag, dispersion = Lag(curve, np.log(lags / curve.mean)), (request.severity_cv or 0.0) ** 2
-    trends, force = _trends(request), request.force_of_interest
+    trends, force = _trends(request), _force(request)
     valuation = value_assumptions(timeline, policies, frequencies, means, dispersion, lag, force, trends)
     names = pa.array([{"name": item.name or str(number)} for number, item in enumerate(classes, 1)])
     tables = Tables(valuation, names, units * (ends - starts) / DAYS_A_YEAR, frequencies)
@@ -99,6 +100,12 @@ def _trends(request: GlmReserveRequest) -> Trends:
     given = np.array(request.seasonality if isinstance(request.seasonality, list) else np.ones(12))
     seasons = None if request.seasonality == "estimate" else given / given.mean()
     return Trends(frequency, seasons, inflation, request.inflation_to == "settlement")
+
+
+def _force(request: GlmReserveRequest) -> float | YieldCurve:
+    """A flat force has a closed form. A negative one has none for a heavy tail, and goes the way of a curve."""
+    curve = YieldCurve.of(request.force_of_interest)
+    return curve if curve.flat_force is None or curve.flat_force < 0 else curve.flat_force
 
 
 def _z(test: TrendTest | None) -> float | None:

@@ -96,7 +96,7 @@ def about_time(
     """Warn of trends and seasons that the claims show and the fit lacks."""
     for field, what, test, z in (
         ("inflation", "Severity", inflation, diagnostics.inflation_z),
-        ("frequency_trend", "Frequency", frequency and frequency.trend, diagnostics.frequency_trend_z),
+        ("frequency_trend", "Frequency", None if frequency is None else frequency.trend, diagnostics.frequency_trend_z),
     ):
         if test is not None and abs(z or 0) > _CRITICAL_Z and abs(test.force) > _SLIGHT:
             assumed = getattr(request, field)

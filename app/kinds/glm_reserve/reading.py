@@ -17,9 +17,10 @@ from app.kinds.glm_reserve.records import (
     day_text,
     within,
 )
-from app.kinds.glm_reserve.request import GRAIN_MONTHS, ClaimsTable, GlmReserveRequest
+from app.kinds.glm_reserve.request import ClaimsTable, GlmReserveRequest
 from app.kinds.glm_reserve.risk_classes import RiskClasses, read_classes
 from app.kinds.kind import Context
+from app.kinds.shared.reserves import GRAIN_MONTHS
 from app.problems import InputError, Notice
 
 _UNLIKELY_GAP = 10  # claims that would be expected in a stretch that has none

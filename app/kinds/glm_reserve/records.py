@@ -54,15 +54,23 @@ class ClaimRecords:
     settlements: Codes
     reports: Codes  # the day of the accident where the file has none
     amounts: Vector
+    labelled_months: int = 0  # the longest period that stands for a date, such as 1 for 2021-03
 
     @classmethod
     def read(cls, table: Table, columns: ClaimsTable) -> "ClaimRecords":
-        accidents = reports = _days(table, columns.accident_date, "claims.accident_date")
-        settlements = _days(table, columns.settlement_date, "claims.settlement_date", missing_ok=True)
-        _require_order(table, accidents, settlements, columns.settlement_date, "claims.settlement_date", "a settlement")
+        accidents, last = _days(table, columns.accident_date, "claims.accident_date")
+        lengths = [_months_spanned(accidents, last)]
+
+        def after_accidents(name: str, field: str, event: str, missing_ok: bool) -> Codes:
+            first, last = _days(table, name, field, missing_ok=missing_ok)
+            _require_order(table, accidents, last, name, field, event)
+            lengths.append(_months_spanned(first, last))
+            return np.maximum(first, accidents)
+
+        settlements = after_accidents(columns.settlement_date, "claims.settlement_date", "a settlement", True)
+        reports = accidents
         if columns.report_date is not None:
-            reports = _days(table, columns.report_date, "claims.report_date")
-            _require_order(table, accidents, reports, columns.report_date, "claims.report_date", "a report")
+            reports = after_accidents(columns.report_date, "claims.report_date", "a report", False)
             reports = np.minimum(reports, settlements)  # a claim is known once it is paid, whenever it was booked
         amounts = table.numbers(columns.amount, "claims.amount", missing_ok=True)
         if (wrong := (settlements < NEVER) & ~(amounts >= 0)).any():
@@ -71,20 +79,23 @@ class ClaimRecords:
             if amounts[index] < 0:
                 what, cure = f"a negative amount ({figure(amounts[index])})", "Net a recovery off its own claim."
             raise table.error(index, columns.amount, "claims.amount", what, cure)
-        return cls(table, columns, accidents, settlements, reports, amounts)
+        return cls(table, columns, accidents, settlements, reports, amounts, max(lengths))
 
     def take(self, keep: Mask) -> "ClaimRecords":
         if keep.all():
             return self
         arrays = (self.accidents[keep], self.settlements[keep], self.reports[keep], self.amounts[keep])
-        return ClaimRecords(self.table.subset(keep), self.columns, *arrays)
+        return ClaimRecords(self.table.subset(keep), self.columns, *arrays, self.labelled_months)
 
     def accident_error(self, index: int | np.integer, what: str, cure: str) -> InputError:
         what = f"an accident on {day_text(self.accidents[index])}, {what},"
         return self.table.error(index, self.columns.accident_date, "claims.accident_date", what, cure)
 
     def step_months(self) -> int:
-        """Return 1, 3 or 12 if each date stands for a month, quarter or year, and 0 if the dates are days."""
+        """Return the months in the period that each date stands for, and 0 if the dates are days."""
+        return max(self.labelled_months, self._patterned_months())
+
+    def _patterned_months(self) -> int:
         columns = (self.accidents, self.settlements[self.settlements < NEVER])
         if len(columns[1]) < _FEWEST_FOR_A_PATTERN or not all(_is_monthly(days[:200]) for days in columns):
             return 0
@@ -103,11 +114,11 @@ class PolicyRecords:
 
     @classmethod
     def read(cls, table: Table, columns: PoliciesTable) -> "PolicyRecords":
-        starts = _days(table, columns.start_date, "policies.start_date")
+        starts = _days(table, columns.start_date, "policies.start_date")[0]
         if columns.end_date is None:
             ends = year_later(starts)
         else:
-            ends = _days(table, columns.end_date, "policies.end_date", missing_ok=True)
+            ends = _days(table, columns.end_date, "policies.end_date", missing_ok=True)[1]
             _require_order(table, starts, ends, columns.end_date, "policies.end_date", "an end", "its start")
             ends = ends + 1 if ends.max() < NEVER else np.where(ends < NEVER, ends + 1, year_later(starts))
         if columns.exposure is None:
@@ -129,9 +140,20 @@ class PolicyRecords:
         return self.units * days
 
 
-def _days(table: Table, name: str, field: str, *, missing_ok: bool = False) -> Codes:
-    dates = table.dates(name, field, missing_ok=missing_ok)
-    return np.where(np.isnat(dates), NEVER, dates.view(np.int64)) if missing_ok else dates.view(np.int64)
+def _days(table: Table, name: str, field: str, *, missing_ok: bool = False) -> tuple[Codes, Codes]:
+    """Return the first and last day that each row stands for. They are one array if the rows are days."""
+
+    def numbered(dates: np.ndarray) -> Codes:
+        return np.where(np.isnat(dates), NEVER, dates.view(np.int64)) if missing_ok else dates.view(np.int64)
+
+    first, last = table.date_spans(name, field, missing_ok=missing_ok)
+    days = numbered(first)
+    return days, days if last is first else numbered(last)
+
+
+def _months_spanned(first: Codes, last: Codes) -> int:
+    days = 0 if first is last else int((last - first).max())
+    return next((months for months in (12, 6, 3, 1) if days >= 27 * months), 0)
 
 
 def _require_order(

@@ -7,8 +7,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from app.kinds.requests import Column, FitRequest, Name, Source, Strict
 from app.kinds.shared.design import BaseLevels, Categorical, Terms
+from app.kinds.shared.reserves import ForceOfInterest
 
-GRAIN_MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _ONLY_WITH_CLAIMS = ("policies", "terms", "categorical", "base_levels", "settlements_from")
 
 
@@ -98,7 +98,7 @@ class GlmReserveRequest(FitRequest):
     severity_cv: float | None = Field(
         None, ge=0, le=1000, description="With `classes`: a claim's coefficient of variation, for the standard error."
     )
-    force_of_interest: float = Field(0.0, ge=0, le=1, description="A year: 0.04 discounts by exp(−0.04 t).")
+    force_of_interest: ForceOfInterest = 0.0
     grain: Literal["month", "quarter", "year"] = Field("quarter", description="Of origins and of cash flows.")
 
     def sources(self) -> dict[str, Source]:
