@@ -92,9 +92,6 @@ def unpack_stored(record: Record, contents: Mapping[str, bytes]) -> Fit:
     return packing.unpack_fit({**record, **shown, "state": from_json(contents[_STATE])}, in_order, record["dataset"])
 
 
-_unpack_fit = unpack_stored
-
-
 def load_fit(connection: sa.Connection, workspace: str, fit_id: str) -> Fit:
     fit_id = fits.succeeded(connection, workspace, fit_id)["id"]
     return unpack_stored(fits.get(connection, workspace, fit_id), fits.contents(connection, fit_id))

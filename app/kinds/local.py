@@ -13,6 +13,7 @@ from pydantic import BaseModel
 from pydantic_core import to_json
 
 from app.kinds.kind import Context, Fit
+from app.kinds.portable import import_fit
 from app.kinds.registry import get_kind
 from app.kinds.requests import Source
 from app.kinds.validation import validated
@@ -130,6 +131,4 @@ def read_bytes(path: str | PathLike[str], limits: Limits) -> bytes:
 
 
 def load_exported(path: str | PathLike[str], limits: Limits) -> Fit:
-    from app.kinds.portable import import_fit
-
     return import_fit(read_bytes(path, limits), limits)

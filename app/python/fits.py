@@ -15,7 +15,9 @@ from app import __version__
 from app.kinds import downloads
 from app.kinds.kind import Context
 from app.kinds.local import LocalFit
+from app.kinds.packing import ABSENT_DATASET, pack_fit, unpack_fit
 from app.kinds.parameters import flattened
+from app.kinds.portable import export_fit
 from app.kinds.registry import get_kind
 from app.kinds.results import Diagnostics
 from app.kinds.shared.table_rows import TableRows
@@ -90,8 +92,6 @@ class Fit(LocalFit):
 
     def export(self, path: File | None = None) -> bytes:
         """Return the file that `credence.load` and `POST /v1/fits/import` read, and write it to `path`."""
-        from app.kinds.portable import export_fit
-
         return _written(export_fit(self, self._provenance), path)
 
     @property
@@ -121,15 +121,16 @@ class Fit(LocalFit):
         return f'<iframe sandbox title="Report" style="{style}" srcdoc="{html.escape(self.report())}"></iframe>'
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self.kind.name, self.request, self.result, dict(self.data_hashes), self.created_at)
+        return _unpickled, (pack_fit(self), self.result, dict(self.data_hashes), self.created_at)
 
 
-def _unpickled(name: str, request: Any, result: Any, data_hashes: Mapping[str, str], created_at: datetime) -> Fit:
-    return Fit(get_kind(name), request, result, Context(without_data), data_hashes, created_at)
+def _unpickled(packed: dict[str, Any], result: Any, data_hashes: Mapping[str, str], created_at: datetime) -> Fit:
+    done = unpack_fit(packed, result.tables, ABSENT_DATASET)
+    return Fit(done.kind, done.request, result, Context(without_data), data_hashes, created_at)
 
 
 def without_data(name: str) -> Table:
-    raise InputError("A pickled or exported fit does not hold its data. Fit it again for this.")
+    raise InputError("A pickled or exported fit does not hold its data. Fit it again.", code="data_not_exported")
 
 
 def _written(content: bytes, path: File | None) -> bytes:

@@ -95,4 +95,4 @@ def _stored(fit):
     shown = orjson.loads(to_json(summary, inf_nan_mode="null"))
     tables = {name: {**table, "url": ""} for name, table in shown["tables"].items()}
     fit_model(fit.kind.name).model_fields["result"].annotation.__args__[0].model_validate({**shown, "tables": tables})
-    return packing._unpack_fit({**_record(fit.kind.name, fit.request), "result": shown}, contents)
+    return packing.unpack_stored({**_record(fit.kind.name, fit.request), "result": shown}, contents)
