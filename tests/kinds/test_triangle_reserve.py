@@ -162,7 +162,7 @@ def test_groups_are_fitted_as_if_alone_and_a_bad_one_is_reported_in_its_row():
     assert "Row 18" in groups["hull"]["error"]
     assert "duplicate" in groups["crop"]["error"]
     assert result["parameters"]["reserve"] == pytest.approx(sum(r["parameters"]["reserve"] for r in alone))
-    assert codes(result) == ["groups_failed"]
+    assert codes(result) == ["groups_failed", "behind_the_diagonal"]
 
 
 @pytest.mark.parametrize(
@@ -184,7 +184,8 @@ def test_a_stray_cell_leaves_the_other_groups_as_they_are_alone(stray, words):
     data = [*cells(line="a"), *cells(line="b"), {"origin": 2022, "age": 1, "paid": 190, "line": "b"} | stray, *small]
     result = reserve(data, by=["line"], **fields)
     for line, alone in (("a", reserve(cells(), **fields)), ("c", reserve(small, **fields))):
-        for name, table in alone["tables"].items():
+        for name in ("origins", "groups", "factors", "projection", "cash_flows", "link_ratios"):
+            table = alone["tables"][name]
             own = [row | {"group": 0} for row in result["tables"][name]["items"] if row["group"] == [line]]
             assert own == [pytest.approx(row | {"group": 0}) for row in table["items"]]
     assert column(result, "origins", "group") == sorted(column(result, "origins", "group"))
@@ -197,7 +198,7 @@ def test_groups_may_develop_by_different_periods():
     result = reserve([*by_quarter, *cells(age=lambda i, j: 12 * j + 12, line="b")], by=["line"])
     assert column(result, "groups", "reserve") == pytest.approx([12, sum(RESERVES)])
     assert column(result, "cash_flows", "period")[7:9] == ["2025Q4", "2025"]
-    assert codes(result) == ["mixed_periods"]
+    assert "mixed_periods" in codes(result)
 
 
 @pytest.mark.parametrize(("size", "is_known"), [(1, True), (100, False)])

@@ -1,6 +1,6 @@
 """The chain ladder and its standard errors: Mack (1993), in the recursive form of Mack (1999)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -23,6 +23,8 @@ class Pattern:
     ratios: Codes  # (G, J), how many link ratios stand behind each factor
     undefined: Mask  # (G, J), where amounts grew from nothing, so that 1 stands in for the factor
     average: Average
+    used: Mask | None = None  # (G, I, J − 1), the link ratios that were averaged
+    selected: Mask | None = None  # (G, J), the factors that were given in place of the average
 
     @cached_property
     def to_ultimate(self) -> Matrix:
@@ -36,18 +38,29 @@ class SquaredErrors:
     totals: Vector  # (G,), with the covariance that shared factors give the origins
 
 
-def estimate_pattern(triangles: Triangles, average: Average = "volume", periods: int | None = None) -> Pattern:
-    """Average the latest `periods` link ratios of each age. There is no tail yet."""
+def estimate_pattern(
+    triangles: Triangles,
+    average: Average = "volume",
+    periods: int | None = None,
+    excluded: Mask | None = None,
+    *,
+    high_low: bool = False,
+) -> Pattern:
+    """Average the latest `periods` link ratios of each age. There is no tail yet.
+
+    Of those, the `excluded`, (G, I, J − 1), are left out, and with `high_low` the highest and lowest of three or more.
+    """
     used = triangles.links
     if periods is not None:
         used = used & (np.cumsum(used[:, ::-1], axis=1)[:, ::-1] <= periods)
+    allowed = triangles.links if excluded is None else triangles.links & ~excluded
+    used = _without_extremes(triangles.link_ratios, used & allowed) if high_low else used & allowed
     before, after = triangles.amounts[:, :, :-1] * used, triangles.amounts[:, :, 1:] * used
     averaged = _volume if average == "volume" else _simple
     factors, squares, counts, precision = averaged(before, after)
-    if periods == 1:
+    if periods == 1 or (periods == 3 and high_low):
         # One link ratio has no scatter of its own, but the older ones of its age show what that is.
-        links = triangles.links
-        _, squares, counts, _ = averaged(triangles.amounts[:, :, :-1] * links, triangles.amounts[:, :, 1:] * links)
+        _, squares, counts, _ = averaged(triangles.amounts[:, :, :-1] * allowed, triangles.amounts[:, :, 1:] * allowed)
     in_triangle = np.arange(used.shape[2]) < triangles.oldest_age[:, None]
     variances = _fill_variances(np.where(counts > 1, squares / np.maximum(counts - 1, 1), np.nan))
     is_still = (used.sum(axis=1) > 1) & (before == after).all(axis=1)
@@ -65,7 +78,16 @@ def estimate_pattern(triangles: Triangles, average: Average = "volume", periods:
         with_tail(used.sum(axis=1), 0),
         with_tail(undefined, False),
         average,
+        used,
+        np.zeros((len(used), used.shape[2] + 1), dtype=bool),
     )
+
+
+def with_selected(pattern: Pattern, factors: Matrix) -> Pattern:
+    """Return the pattern with the `factors`, (G, J), that are not NaN. Their uncertainty stays that of the data."""
+    selected = ~np.isnan(factors)
+    chosen = np.where(selected, factors, pattern.factors)
+    return replace(pattern, factors=chosen, undefined=pattern.undefined & ~selected, selected=selected)
 
 
 def project(triangles: Triangles, pattern: Pattern) -> Stack:
@@ -92,6 +114,14 @@ def mack_errors(triangles: Triangles, pattern: Pattern, square: Stack) -> Square
         own + _weighted_sum(amounts**2, estimation[:, None, :]),
         own.sum(axis=1) + _weighted_sum(amounts.sum(axis=1) ** 2, estimation),
     )
+
+
+def _without_extremes(ratios: Stack, used: Mask) -> Mask:
+    ranked, origins = used & ~np.isnan(ratios), np.arange(used.shape[1])[:, None]
+    has_three = ranked.sum(axis=1, keepdims=True) >= 3
+    lowest = origins == np.where(ranked, ratios, np.inf).argmin(axis=1, keepdims=True)
+    highest = origins == np.where(ranked & ~lowest, ratios, -np.inf).argmax(axis=1, keepdims=True)
+    return np.asarray(used & ~((lowest | highest) & has_three))
 
 
 def _weighted_sum(amounts: Stack, rates: Stack) -> Matrix:

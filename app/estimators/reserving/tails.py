@@ -9,7 +9,9 @@ from app.estimators.groups import ratio_or_zero
 from app.estimators.reserving.chain_ladder import Pattern
 
 _DEVELOPING = 1e-5  # a factor this close to 1 says nothing about the rate of decay
+_ENDED = 1e-4  # development has ended if the last two factors together add no more than this
 _STEPS, _LARGEST = 1000, 100  # a larger tail comes from a line that is all but level
+_LONGEST_RUN_OFF = 5  # times the triangle's own length
 _UNPAID = 1e-3  # the share of a tail that is added to its last payment
 
 
@@ -29,28 +31,39 @@ class _Lines:
         return cls(logs.sum(axis=1) / count - slope * centre, slope)
 
 
-def exponential_tails(pattern: Pattern, ages: Codes, oldest: Codes) -> Vector:
+def exponential_tails(pattern: Pattern, ages: Codes, oldest: Codes, first: int = 0) -> Vector:
     """Return the product of the factors that ln(f − 1) = a + b·age gives from the oldest age on.
 
-    It is NaN where the factors do not die away, and 1 where too few exceed 1 for a line and development has ended.
+    The line goes through the factors above 1 from the column `first` on. It knows nothing of the others, so the tail
+    is 1 where the last two show that development has ended or reversed. It is NaN where the factors do not die away.
     """
-    line = _decay(pattern, ages)
+    line = _decay(pattern, ages, first)
     later = ages[oldest][:, None] + np.arange(_STEPS)
     with np.errstate(over="ignore", invalid="ignore"):
         excess = np.exp(line.intercept[:, None] + line.slope[:, None] * later)
         tails = np.prod(1 + excess, axis=1)
     tails = np.where((line.slope < 0) & (excess[:, -1] < 1e-7) & (tails <= _LARGEST), tails, np.nan)
-    last = pattern.factors[np.arange(len(oldest)), np.maximum(oldest - 1, 0)]
-    return np.where(np.isnan(tails) & (last <= 1 + _DEVELOPING) & (oldest > 0), 1.0, tails)
+    last = _last_two(pattern, oldest)
+    has_ended = (last.prod(axis=1) <= 1 + _ENDED) | (np.isnan(tails) & (last[:, 1] <= 1 + _DEVELOPING))
+    return np.where(has_ended & (oldest > 0), 1.0, tails)
 
 
-def with_tails(pattern: Pattern, tails: Vector, ages: Codes, oldest: Codes) -> Pattern:
+def contradicts_line(pattern: Pattern, ages: Codes, oldest: Codes, first: int = 0) -> Mask:
+    """Return where the last factors show far less development than the line of `exponential_tails` gives them."""
+    line, last = _decay(pattern, ages, first), _last_two(pattern, oldest) - 1
+    with np.errstate(over="ignore"):
+        fitted = np.exp(line.intercept[:, None] + line.slope[:, None] * ages[_last_columns(oldest)])
+    falls_short = (last.sum(axis=1) < fitted.sum(axis=1) / 2) | (last[:, 1] <= _DEVELOPING)
+    return np.asarray((falls_short & (fitted[:, 1] > 10 * _ENDED)) | (last.sum(axis=1) < -_ENDED))
+
+
+def with_tails(pattern: Pattern, tails: Vector, ages: Codes, oldest: Codes, first: int = 0) -> Pattern:
     """Return the pattern with a tail, as uncertain as a factor of its size would be inside the triangle.
 
     σ² and Var f are read off their log-linear trends, at the age where the factors' own trend equals the tail.
     Where there are no such trends, they are those of the last factor.
     """
-    line, rows = _decay(pattern, ages), np.arange(len(tails))
+    line, rows = _decay(pattern, ages, first), np.arange(len(tails))
     with np.errstate(divide="ignore", invalid="ignore"):
         place = np.where(line.slope < 0, (np.log(np.abs(tails - 1)) - line.intercept) / line.slope, np.nan)
 
@@ -69,9 +82,9 @@ def with_tails(pattern: Pattern, tails: Vector, ages: Codes, oldest: Codes) -> P
     )
 
 
-def decay_rates(pattern: Pattern, ages: Codes) -> Vector:
+def decay_rates(pattern: Pattern, ages: Codes, first: int = 0) -> Vector:
     """Return the r by which f − 1 shrinks from one period to the next inside each triangle, or 0 if it does not."""
-    slope = _decay(replace(pattern, factors=pattern.factors[:, :-1]), ages[:-1]).slope
+    slope = _decay(replace(pattern, factors=pattern.factors[:, :-1]), ages[:-1], first).slope
     return np.where(slope < 0, np.exp(np.fmin(slope, 0)), 0.0)
 
 
@@ -87,5 +100,20 @@ def payment_shares(tails: Vector, rates: Vector, longest: Codes) -> Matrix:
     return ratio_or_zero(np.diff(np.expm1(np.log(tails)[:, None] * reached)), tails[:, None] - 1)
 
 
-def _decay(pattern: Pattern, ages: Codes) -> _Lines:
-    return _Lines.through(ages, pattern.factors - 1, pattern.factors > 1 + _DEVELOPING)
+def run_off(pattern: Pattern, rates: Vector, oldest: Codes) -> Matrix:
+    """Return the `payment_shares` of a pattern's tails. A triangle with none has no shares."""
+    tails = np.where(np.isfinite(pattern.factors[:, -1]), pattern.factors[:, -1], 1.0)
+    return payment_shares(tails, rates, np.where(tails == 1, 1, _LONGEST_RUN_OFF * (np.maximum(oldest, 0) + 1)))
+
+
+def _decay(pattern: Pattern, ages: Codes, first: int) -> _Lines:
+    used = (pattern.factors > 1 + _DEVELOPING) & (np.arange(len(ages)) >= first)
+    return _Lines.through(ages, pattern.factors - 1, used)
+
+
+def _last_columns(oldest: Codes) -> Codes:
+    return np.maximum(oldest[:, None] - np.array([2, 1]), 0)
+
+
+def _last_two(pattern: Pattern, oldest: Codes) -> Matrix:
+    return np.take_along_axis(pattern.factors, _last_columns(oldest), axis=1)

@@ -42,6 +42,18 @@ class Triangles:
         return self.known[:, :, :-1] & self.known[:, :, 1:]
 
     @cached_property
+    def link_ratios(self) -> Stack:
+        """(G, I, J − 1), each cell's successor over it. NaN where there is no link, or the cell is 0."""
+        before, ratios = self.amounts[:, :, :-1], np.full(self.links.shape, np.nan)
+        np.divide(self.amounts[:, :, 1:], before, out=ratios, where=self.links & (before != 0))
+        return ratios
+
+    @cached_property
+    def begun(self) -> Mask:
+        """(G, J), the ages from each triangle's first on."""
+        return np.logical_or.accumulate(self.known.any(axis=1), axis=1)
+
+    @cached_property
     def ahead(self) -> Mask:
         """(G, I, J), the cells from each origin's latest on: those that are still to develop."""
         return self.present[:, :, None] & (np.arange(self.known.shape[2]) >= self.latest_age[:, :, None])
@@ -49,6 +61,10 @@ class Triangles:
     def at_latest(self, by_age: Matrix) -> Matrix:
         """Return for each origin, (G, I), the value that `by_age`, (G, J), has at its latest age."""
         return np.take_along_axis(by_age, self.latest_age, axis=1)
+
+    def with_zeros(self, cells: Mask) -> "Triangles":
+        """Return the triangles with unknown `cells` known to be 0."""
+        return Triangles(self.amounts, self.known | cells)
 
     def only(self, cells: Mask) -> "Triangles":
         known = self.known & cells

@@ -4,7 +4,7 @@ A label is read in the light of its whole column, so a stray one in one group wo
 that may have happened, the groups are halved until each half reads well, and the stray one is alone.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -15,61 +15,74 @@ from app.estimators.groups import Groups
 from app.kinds.kind import Context
 from app.kinds.shared.grouping import by_labels
 from app.kinds.triangle_reserve.cells import Cells, read_cells
-from app.kinds.triangle_reserve.fitting import Projection, complete
-from app.kinds.triangle_reserve.reading import Failures, Sheet, read_sheet
+from app.kinds.triangle_reserve.reading import read_sheet
 from app.kinds.triangle_reserve.schema import TriangleRequest
+from app.kinds.triangle_reserve.sheets import Failures, Sheet
+from app.kinds.triangle_reserve.totals import without_totals
+from app.kinds.triangle_reserve.transactions import read_transactions
 from app.limits import Limits
-from app.problems import InputError, TooLargeError, require_memory
+from app.problems import InputError, TooLargeError, listed, require_memory
 from app.tabular.building import list_column
 from app.tabular.labels import compact, path_column
 from app.tabular.table import Table
 
-_BYTES_A_CELL, _BYTES_A_TRIANGLE = 400, 30_000
+_BYTES_A_CELL, _BYTES_A_TRIANGLE = 500, 30_000
 _MOST_READINGS, _MOST_IN_VAIN = 2000, 200  # the second ends the search where a whole column is unreadable
-
-
-@dataclass(frozen=True)
-class Batch:
-    members: Codes  # the group of each of its triangles
-    sheet: Sheet
-    projection: Projection
 
 
 @dataclass(frozen=True)
 class Batches:
     paths: pa.Array  # (groups,), the `by` values
-    fitted: list[Batch] = field(default_factory=list)
-    errors: dict[int, InputError] = field(default_factory=dict)  # by group
+    sheets: list[Sheet]
+    unread: dict[int, InputError]  # by group, for those that are in no sheet
+
+    @property
+    def errors(self) -> dict[int, InputError]:
+        """By group, why each has no reserve."""
+        failed = ((sheet, at, error) for sheet in self.sheets for at, error in sheet.failures.errors.items())
+        return self.unread | {int(sheet.members[at]): error for sheet, at, error in failed}
+
+    def require_one(self) -> None:
+        if len(errors := self.errors) == len(self.paths):
+            raise errors[0]
+
+    def for_another_method(self) -> "Batches":
+        """Return a copy in which a triangle can fail without failing here."""
+        copies = [Failures(sheet.failures.count, dict(sheet.failures.errors)) for sheet in self.sheets]
+        return replace(self, sheets=[replace(s, failures=copy) for s, copy in zip(self.sheets, copies, strict=True)])
+
+    def named(self, groups: list[int]) -> str:
+        names = listed(" / ".join(path) for path in self.paths.take(sorted(groups)[:3]).to_pylist())
+        return f"{names} and {len(groups) - 3:,} more" if len(groups) > 3 else names
 
 
-def fit_batches(request: TriangleRequest, context: Context) -> Batches:
-    """Fit every group that can be fitted, and raise the first group's error if none can."""
-    whole = context.table(request)
+def read_batches(request: TriangleRequest, context: Context) -> Batches:
+    """Read every group that can be read, and raise the first group's error if none can."""
+    whole, read = context.table(request), read_transactions if request.transactions else read_cells
     all_groups, paths = _read_groups(whole, request.by)
-    batches, waiting, size = Batches(paths), [(whole, all_groups.codes)], 0
+    batches, waiting, size = Batches(paths, [], {}), [(whole, all_groups.codes)], 0
     for reading in range(_MOST_READINGS):
-        context.progress(0.6 * (1 - sum(len(table) for table, _ in waiting) / len(whole)))
+        context.progress(0.4 * (1 - sum(len(table) for table, _ in waiting) / len(whole)))
         table, owners = waiting.pop()
         codes, members = compact(owners)
         groups, failures, half = Groups(codes, len(members)), Failures(len(members)), None
         try:
-            cells = read_cells(request, table, groups)
+            cells = read(request, table, groups)
             if cells.suit_every_group() or (half := _with_rarer_labels(request, table, groups)) is None:
                 size += _require_room(cells, size, all_groups.count, context.limits)
-                sheet = read_sheet(request, cells, failures)
-                batches.fitted.append(Batch(members, sheet, complete(request, sheet)))
+                batches.sheets.append(
+                    without_totals(read_sheet(request, cells, members, failures), paths.take(members))
+                )
         except InputError as error:
-            if failures.sound.any() and (half := _suspects(request, table, groups, error)) is None:
-                failures.errors.update(dict.fromkeys(np.flatnonzero(failures.sound).tolist(), error))
-        if half is None:
-            batches.errors.update({int(members[index]): error for index, error in failures.errors.items()})
-        else:
+            if not failures.sound.any() or (half := _suspects(request, table, groups, error)) is None:
+                batches.unread.update({int(group): failures.errors.get(at, error) for at, group in enumerate(members)})
+        if half is not None:
             waiting += [(table.subset(rows), owners[rows]) for rows in (half[codes], ~half[codes])]
-        if not waiting or (reading == _MOST_IN_VAIN and not batches.fitted):
+        if not waiting or (reading == _MOST_IN_VAIN and not batches.sheets):
             break
     if waiting and not batches.errors:
         raise InputError("Too many groups have origins or ages of their own. Fit them in several calls.", field="by")
-    if waiting or not batches.fitted:
+    if waiting or not batches.sheets:
         raise batches.errors[min(batches.errors)]
     return batches
 
@@ -85,7 +98,7 @@ def _read_groups(table: Table, names: list[str]) -> tuple[Groups, pa.Array]:
 
 def _suspects(request: TriangleRequest, table: Table, groups: Groups, error: InputError) -> Mask | None:
     """Return half of the groups of a table that could not be read. None if the error holds for each of them."""
-    if groups.count == 1:
+    if groups.count == 1 or error.code == "unknown_column":
         return None
     half = _with_rarer_labels(request, table, groups)
     if half is None and any(fault.row for fault in error.faults):

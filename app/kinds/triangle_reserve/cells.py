@@ -7,7 +7,8 @@ import pyarrow as pa
 
 from app.estimators.arrays import Codes, Vector
 from app.estimators.groups import Groups
-from app.kinds.triangle_reserve.ages import Ages, read_ages
+from app.kinds.triangle_reserve.ages import Labelled, read_ages
+from app.kinds.triangle_reserve.calendar import Calendar
 from app.kinds.triangle_reserve.schema import TriangleRequest
 from app.problems import InputError, quoted
 from app.tabular.labels import Labels, compact
@@ -17,15 +18,20 @@ from app.tabular.table import Table
 
 @dataclass(frozen=True)
 class Cells:
+    """The amounts in a table, each with its place. With transactions, many may share one."""
+
     table: Table
     groups: Groups  # of the table's rows
     origins: Periods  # of the table's rows
-    rows: Codes  # (cells,), as are the next three
+    rows: Codes  # (cells,), as are the next four
     values: Vector
-    development: Periods
+    periods: Codes  # of development, and negative before the origin
     column: Codes
+    development: Labels | None  # as written; None for transactions
     columns: Codes  # (J,), the development period of each column
-    ages: Ages
+    calendar: Calendar
+    last: int | None  # the last diagonal that the fit may use; None for all
+    end: int | None = None  # for transactions, the diagonal up to which a cell with no row is 0
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -33,13 +39,17 @@ class Cells:
 
     def suit_every_group(self) -> bool:
         """Whether each group steps through the shared origins and ages one by one, and so would read them alike."""
-        if self.groups.count == 1:
+        if self.groups.count == 1 or self.end is not None:
             return True
         own = Groups(self.groups.codes[self.rows], self.groups.count)
+        if part := self.calendar.part:
+            is_part = self.origins.positions[self.rows] * self.calendar.stride + self.periods == part.diagonal
+            if not own.sum(is_part * 1.0).all():
+                return False
         _, holders, columns = own.split_by(Groups(self.column, len(self.columns)))
         periods, begins = self.columns[columns], np.diff(holders, prepend=-1) > 0
         # A few groups may begin late. Where most do, the first age is the stray one.
-        if (np.diff(periods)[~begins[1:]] > 1).any() or (periods[begins] > 0).mean() >= 0.5:
+        if (np.diff(periods)[~begins[1:]] > 1).any() or (periods[begins] > self.columns[0]).mean() >= 0.5:
             return False
         _, holders, origins = self.groups.split_by(Groups(self.origins.labels.codes, self.origins.labels.count))
         within = np.diff(holders) == 0
@@ -51,9 +61,15 @@ class Cells:
 def read_cells(request: TriangleRequest, table: Table, groups: Groups) -> Cells:
     origins, names = read_periods(table, request.origin, "origin"), request.development_columns
     rows, values, development = _read_wide(table, names) if names else _read_long(table, request)
-    ages = read_ages(origins, origins.labels.codes[rows], development, request.development_grain)
-    column, columns = compact(np.where(ages.periods < 0, ages.periods.max(), ages.periods))
-    return Cells(table, groups, origins, rows, values, development, column, columns, ages)
+    periods, calendar = read_ages(request, Labelled(origins, origins.labels.codes[rows], development, values))
+    labels, last = development.labels, None
+    if (is_filler := (periods < 0) & (values == 0)).any() and not is_filler.all():
+        rows, values, periods = rows[~is_filler], values[~is_filler], periods[~is_filler]
+        labels = Labels(labels.codes[~is_filler], labels.names)
+    if request.valuation is not None:
+        calendar, last = calendar.valued(request.valuation)
+    column, columns = compact(np.where(periods < 0, periods.max(), periods))
+    return Cells(table, groups, origins, rows, values, periods, column, labels, columns, calendar, last)
 
 
 def _read_long(table: Table, request: TriangleRequest) -> tuple[Codes, Vector, Periods]:
@@ -81,7 +97,8 @@ def _read_headings(names: list[str]) -> Periods:
         headings = read_periods(Table.of(pa.table({"name": names})), "name")
         if headings.labels.count == len(names) and headings.axis.spelling != "month name":
             return headings
-    except InputError:
-        pass
+    except InputError as error:
+        if isinstance(error.__cause__, InputError):  # dates whose day and month are in doubt are not ages
+            raise InputError(error.__cause__.detail, field="development_columns") from error
     order = np.arange(len(names))
     return Periods(TimeAxis("number", 1, 1), Labels(order, pa.array(names)), order)

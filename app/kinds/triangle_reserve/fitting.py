@@ -1,94 +1,74 @@
-"""From a request to the completed triangles."""
-
-from dataclasses import dataclass
+"""From a request to its result."""
 
 import numpy as np
 
-from app.estimators.arrays import Codes, Mask, Matrix, Stack, Vector
-from app.estimators.reserving import chain_ladder, priors, tails
-from app.estimators.reserving.triangles import Triangles
-from app.kinds.triangle_reserve.reading import Sheet, read_volumes
-from app.kinds.triangle_reserve.schema import TriangleRequest
-from app.problems import InputError, quoted
+from app.estimators.arrays import Vector
+from app.kinds.kind import Context
+from app.kinds.results import Result
+from app.kinds.shared.reserves import scores
+from app.kinds.triangle_reserve.batches import Batches, read_batches
+from app.kinds.triangle_reserve.factors import check_choices
+from app.kinds.triangle_reserve.methods import project
+from app.kinds.triangle_reserve.notices import triangle_notices
+from app.kinds.triangle_reserve.projection import Projection
+from app.kinds.triangle_reserve.schema import (
+    NEGLIGIBLE_RESERVE,
+    TriangleDiagnostics,
+    TriangleParameters,
+    TriangleRequest,
+)
+from app.kinds.triangle_reserve.scoring import side_by_side
+from app.kinds.triangle_reserve.tables import all_tables
+from app.kinds.triangle_reserve.totals import TOTAL
 
 
-@dataclass(frozen=True)
-class Projection:
-    triangles: Triangles  # as known at the valuation
-    pattern: chain_ladder.Pattern
-    square: Stack  # (G, I, J + 1), cumulative, ending in the ultimate
-    valued_at: Codes  # (G,), the calendar period of each triangle's latest diagonal
-    tail_decay: Vector  # (G,), the share of the tail that is left after each period
-    errors: chain_ladder.SquaredErrors | None = None
-    blend: priors.Blend | None = None
+def estimate(request: TriangleRequest, context: Context) -> Result[TriangleParameters]:
+    unfitted = read_batches(request, context)
+    check_choices(request, unfitted)
+    batches = unfitted.for_another_method()
+    projections = project(request, batches, context)
+    by_group, tables = all_tables(request, batches, projections)
+    tables |= side_by_side(request, unfitted, batches, projections, context)
+    notices = triangle_notices(request, batches, projections)
+    return Result(_parameters(batches, projections[0], by_group), _diagnostics(batches), notices, tables)
 
 
-def complete(request: TriangleRequest, sheet: Sheet) -> Projection:
-    triangles = sheet.triangles if request.valuation is None else _before_valuation(request, sheet)
-    valued_at = np.where(triangles.known, sheet.calendar, 0).max(axis=(1, 2))
-    pattern = _with_tail(request, sheet, triangles)
-    decay = tails.decay_rates(pattern, sheet.columns)
-    if request.method == "chain-ladder":
-        square = chain_ladder.project(triangles, pattern)
-        errors = chain_ladder.mack_errors(triangles, pattern, square)
-        projection = Projection(triangles, pattern, square, valued_at, decay, errors)
-    else:
-        volumes = _volumes(request, sheet, triangles, pattern)
-        level = 1.0 if request.prior_ultimate else request.loss_ratio
-        blend = priors.blend(triangles, pattern, request.method, volumes, level)
-        square = priors.project_blend(triangles, pattern, blend.expected)
-        projection = Projection(triangles, pattern, square, valued_at, decay, blend=blend)
-    overflow = "The projection leaves the range of floating point. Check the amounts for extreme values."
-    _fail(sheet, ~np.isfinite(square.sum(axis=(1, 2)) + pattern.to_ultimate.sum(axis=1)), overflow, "value")
-    return projection
-
-
-def _before_valuation(request: TriangleRequest, sheet: Sheet) -> Triangles:
-    last, given = sheet.ages.clock.place(request.valuation), quoted(request.valuation)
-    if last is None:
-        cure = f"Write it as the origins are written, such as {sheet.origin_name(-1)}."
-        raise InputError(f"The valuation {given} is not a period of this triangle. {cure}", field="valuation")
-    triangles = sheet.triangles.only(sheet.calendar <= last)
-    empty = np.flatnonzero(~triangles.present.any(axis=1))
-
-    def too_early(at: int) -> InputError:
-        origin = np.argmax(sheet.triangles.present[empty[at]])
-        row = sheet.table.row_number(
-            np.argmax((sheet.groups.codes == empty[at]) & (sheet.origins.labels.codes == origin))
-        )
-        detail = f"The valuation {given} is before all the data: the first origin is {sheet.origin_name(origin)}"
-        return InputError(f"{detail}, in row {row}. Choose a later valuation.", field="valuation", row=row)
-
-    sheet.failures.add(empty, too_early)
-    return triangles
-
-
-def _with_tail(request: TriangleRequest, sheet: Sheet, triangles: Triangles) -> chain_ladder.Pattern:
-    pattern = chain_ladder.estimate_pattern(triangles, request.average, request.periods)
-    if request.tail == 1:
-        return pattern
-    if request.tail == "exponential":
-        factors = tails.exponential_tails(pattern, sheet.columns, triangles.oldest_age)
-        detail = "The development factors do not die away, so no exponential tail fits them. Give `tail` as a number."
-        _fail(sheet, np.isnan(factors), detail, "tail")
-    else:
-        factors = np.full(sheet.groups.count, request.tail)
-    return tails.with_tails(pattern, factors, sheet.columns, triangles.oldest_age)
-
-
-def _volumes(request: TriangleRequest, sheet: Sheet, triangles: Triangles, pattern: chain_ladder.Pattern) -> Matrix:
-    field = "prior_ultimate" if request.prior_ultimate else "premium"
-    volumes = read_volumes(sheet, str(request.prior_ultimate or request.premium), field, triangles.present)
-    _fail(
-        sheet, ~volumes.any(axis=1), f"`{field}` is 0 for every origin. Give amounts, or use the chain ladder.", field
+def _diagnostics(batches: Batches) -> TriangleDiagnostics:
+    largest, errors = max(batches.sheets, key=lambda sheet: sheet.failures.sound.sum()), batches.errors
+    latest = int(largest.valued_at[largest.failures.sound].max())
+    return TriangleDiagnostics(
+        rows_used=sum(int(sheet.groups.sizes @ sheet.failures.sound) for sheet in batches.sheets),
+        triangles=len(batches.paths) - len(errors),
+        failed_triangles=sum(error.code != TOTAL for error in errors.values()),
+        valuation=largest.calendar.label(latest),
+        valuation_date=largest.calendar.end_date(latest),
+        development_years=largest.calendar.years,
     )
-    detail = (
-        "A development factor is 0 or negative, so the known share of the ultimate has no meaning. "
-        "Check for cumulative amounts that fall to 0 or change sign, or use the chain ladder."
+
+
+def _parameters(batches: Batches, projection: Projection, by_group: dict[str, Vector]) -> TriangleParameters:
+    is_single, blend, oldest = len(batches.paths) == 1, projection.blend, batches.sheets[0].triangles.oldest_age[0]
+    totals = {name: np.nansum(by_group[name]) for name in ("reserve", "discounted_reserve", "latest", "ultimate")}
+    held_out = [np.nan if np.isnan(v).all() else np.nansum(v) for v in (by_group["actual"], by_group["expected"])]
+    within = raw_between = np.nan
+    if is_single and blend is not None and blend.within is not None and blend.raw_between is not None:
+        within, raw_between = blend.within[0], blend.raw_between[0]
+    return TriangleParameters(
+        **totals,
+        **scores(*np.array(held_out)),
+        standard_error=_total_error(by_group["standard_error"], by_group["reserve"]),
+        development_factors=projection.pattern.factors[0, :oldest].tolist() if is_single else None,
+        tail_factor=by_group["tail_factor"][0] if is_single else None,
+        loss_ratio=by_group["loss_ratio"][0] if is_single else None,
+        within_variance=within,
+        between_variance=np.maximum(raw_between, 0.0),
+        raw_between_variance=raw_between,
     )
-    _fail(sheet, (pattern.factors <= 0).any(axis=1), detail, "method")
-    return volumes
 
 
-def _fail(sheet: Sheet, wrong: Mask | np.bool_, detail: str, field: str) -> None:
-    sheet.failures.add(np.flatnonzero(wrong), lambda at: InputError(detail, field=field))
+def _total_error(errors: Vector, reserves: Vector) -> float | None:
+    """Add the triangles as if independent. A few small ones with no standard error do not cost the total its own."""
+    unknown, sizes = np.isnan(errors), np.nan_to_num(np.abs(reserves))
+    if unknown.all() or sizes[unknown].sum() > NEGLIGIBLE_RESERVE * sizes.sum():
+        return None
+    return float(np.linalg.norm(errors[~unknown]))

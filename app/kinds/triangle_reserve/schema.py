@@ -1,16 +1,36 @@
 """The request and the result of a triangle reserve."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.kinds.requests import Column, TableRequest
+from app.kinds.requests import Column, Strict, TableRequest
 from app.kinds.results import Diagnostics, Reply
-from app.kinds.shared.reserves import CashFlow, ProjectedCell, Scored
+from app.kinds.shared.reserves import GRAIN_MONTHS, CashFlow, ForceOfInterest, ProjectedCell, Scored
 
 Method = Literal["chain-ladder", "bornhuetter-ferguson", "benktander", "cape-cod", "credibility"]
 DevelopmentGrain = Literal["month", "quarter", "half-year", "year"]
 NEGLIGIBLE_RESERVE = 0.01  # the share of the total that its standard error may leave out
+_NEED_A_LOSS_RATIO = ("bornhuetter-ferguson", "benktander")
+Label = Annotated[str, Field(max_length=100)] | int | float
+
+
+class LinkRatio(Strict):
+    """The step of one origin from one age to the next."""
+
+    origin: Label
+    age: float | None = Field(None, description="The age that it leads from. By default, all of the origin's.")
+    group: list[Label] | None = Field(None, description="The values of the `by` columns. By default, every triangle.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _other_spellings(cls, given: Any) -> Any:
+        """Take a pair, and `development` for the age, as the table `link_ratios` calls it."""
+        if isinstance(given, list | tuple) and len(given) == 2:
+            return {"origin": given[0], "age": given[1]}
+        if isinstance(given, dict) and "age" not in given:
+            return {"age" if key == "development" else key: value for key, value in given.items()}
+        return given
 
 
 class TriangleRequest(TableRequest):
@@ -31,13 +51,29 @@ class TriangleRequest(TableRequest):
     loss_ratio: float | None = Field(None, gt=0, le=1e15, description="The prior ultimate for each unit of `premium`.")
     prior_ultimate: Column | None = Field(None, description="Each origin's prior ultimate, in place of `premium`.")
     by: list[Column] = Field([], max_length=10, description="Fit one triangle for each group of these columns.")
-    valuation: Annotated[str, Field(max_length=100)] | int | float | None = Field(
-        None, description="An origin's label. Later diagonals are held out, and the projection is scored on them."
+    valuation: Label | None = Field(
+        None,
+        description="An origin's label, or a date. Later diagonals are held out, and the projection is scored on them.",
     )
-    force_of_interest: float = Field(0.0, ge=-0.1, le=1, description="A year: 0.04 discounts by exp(−0.04 t).")
+    force_of_interest: ForceOfInterest = 0.0
     development_grain: DevelopmentGrain | None = Field(
         None, description="The time from one age to the next. By default it is read from the labels and the shape."
     )
+    transactions: bool = Field(
+        False, description="`origin` and `development` are the dates of single payments, which are summed into cells."
+    )
+    origin_grain: DevelopmentGrain | None = Field(
+        None, description="With `transactions`, the length of an origin: by default a year. `development_grain` too."
+    )
+    year_end: int | None = Field(None, ge=1, le=12, description="The month with which origins that are years end.")
+    selected_factors: (
+        Annotated[dict[int | float, Annotated[float, Field(gt=0, le=1e6)]], Field(max_length=2000)] | None
+    ) = Field(None, description="Factors to use in place of the computed ones, by the age that each leads from.")
+    exclude: Annotated[list[LinkRatio], Field(max_length=10_000)] | Literal["high-low"] | None = Field(
+        None, description='Link ratios to leave out, or "high-low" for the highest and lowest of each age.'
+    )
+    tail_from: float | None = Field(None, description="The first age whose factor a fitted tail uses.")
+    reported: Column | None = Field(None, description="Paid plus case reserves, beside the paid `value`.")
 
     @model_validator(mode="after")
     def _fields_agree(self) -> Self:
@@ -46,14 +82,28 @@ class TriangleRequest(TableRequest):
             raise ValueError("Give `development` and `value` for a long table, or `development_columns` for a wide one")
         if self.development_columns and len(set(self.development_columns)) < len(self.development_columns):
             raise ValueError("`development_columns` names a column twice. Name each age once")
+        if self.development_columns and (self.transactions or self.reported):
+            field = "transactions" if self.transactions else "reported"
+            raise ValueError(f"`{field}` needs a long table. Give `development` and `value`")
+        if self.origin_grain and not self.transactions:
+            raise ValueError("`origin_grain` sums dated amounts into origins. Set `transactions`, or leave it out")
+        if self.transactions and (
+            GRAIN_MONTHS.get(self.development_grain or "", 0) > GRAIN_MONTHS[self.origin_grain or "year"]
+        ):
+            raise ValueError("`development_grain` is longer than `origin_grain`. Make it the same or shorter")
         if self.prior_ultimate is not None and (self.premium is not None or self.loss_ratio is not None):
             raise ValueError("Give `prior_ultimate`, or `premium` with `loss_ratio`, but not both")
-        if self.method != "chain-ladder" and self.prior_ultimate is None:
-            needs_ratio = self.method in ("bornhuetter-ferguson", "benktander")
-            if self.premium is None or (needs_ratio and self.loss_ratio is None):
-                premium = "`premium` (a column) with `loss_ratio`" if needs_ratio else "`premium` (a column)"
-                raise ValueError(f"The method {self.method} needs a prior. Give {premium}, or `prior_ultimate`")
+        if not self.allows(self.method):
+            needs_ratio = self.method in _NEED_A_LOSS_RATIO
+            premium = "`premium` (a column) with `loss_ratio`" if needs_ratio else "`premium` (a column)"
+            raise ValueError(f"The method {self.method} needs a prior. Give {premium}, or `prior_ultimate`")
         return self
+
+    def allows(self, method: Method) -> bool:
+        """Whether the request has all that a method needs."""
+        if method == "chain-ladder" or self.prior_ultimate is not None:
+            return True
+        return self.premium is not None and (self.loss_ratio is not None or method not in _NEED_A_LOSS_RATIO)
 
 
 class TriangleParameters(Scored):
@@ -79,6 +129,7 @@ class TriangleDiagnostics(Diagnostics):
     failed_triangles: int = Field(description="How many were not. The table `groups` says why.")
     valuation: str = Field(description="The calendar period of the latest diagonal that was used.")
     development_years: float = Field(description="The length of a development period, in most of the triangles.")
+    valuation_date: str | None = Field(default=None, description="The day on which that diagonal ends, if known.")
 
 
 class Grouped(Reply):
@@ -120,7 +171,37 @@ class TriangleFactor(Grouped):
     sigma: float | None = Field(description="Mack's σ.")
     standard_error: float | None = Field(description="Of the factor.")
     link_ratios: int
+    computed_factor: float | None = Field(default=None, description="The average, where a factor was selected.")
+
+
+class TriangleLinkRatio(Grouped):
+    origin: str
+    development: float = Field(description="The age that it leads from.")
+    ratio: float
+    used: bool = Field(description="False if `periods` or `exclude` leaves it out of the factor.")
+    outlier: bool = Field(description="The other ratios of its age give one so far out less than a 1% chance.")
+
+
+class TriangleTest(Grouped):
+    test: Literal["calendar effects", "correlated factors"] = Field(description="Of Mack (1994).")
+    statistic: float
+    expected: float = Field(description="The statistic's mean if the chain ladder's assumption holds.")
+    standard_error: float
+    p_value: float = Field(description="Two-sided. A small one speaks against the assumption.")
+
+
+class TriangleMethod(Scored):
+    method: Method
+    triangles: int = Field(description="Those that every method could fit.")
+    reserve: float
+    origin_error: float | None = Field(description="The origins' absolute differences over their absolute actuals.")
+    median_error: float | None = Field(description="The median of the triangles' absolute relative differences.")
+
+
+class TriangleHeldOut(Scored):
+    method: Method
+    period: str = Field(description="A diagonal after the valuation.")
 
 
 class TriangleCashFlow(CashFlow, Grouped):
-    pass
+    end_date: str | None = Field(default=None, description="The last day of the period, if known.")

@@ -6,26 +6,31 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from app.estimators.arrays import Codes, Mask, Matrix, Stack, Vector
-from app.estimators.reserving import tails
+from app.estimators.arrays import Mask, Matrix, Vector
+from app.estimators.reserving import link_ratios, tails
+from app.estimators.reserving.discounting import YieldCurve
+from app.estimators.reserving.payments import Payments, future_payments
 from app.kinds.shared.reserves import scores
 from app.kinds.triangle_reserve.batches import Batches
-from app.kinds.triangle_reserve.fitting import Projection
-from app.kinds.triangle_reserve.reading import Sheet
+from app.kinds.triangle_reserve.factors import tail_column
+from app.kinds.triangle_reserve.projection import Projection
 from app.kinds.triangle_reserve.schema import TriangleRequest
+from app.kinds.triangle_reserve.scoring import has_held_out, held_out
+from app.kinds.triangle_reserve.sheets import Sheet
 from app.tabular.building import build_table
 from app.tabular.labels import compact
 
-_LONGEST_TAIL = 5  # times the triangle's own length
 
-
-def all_tables(request: TriangleRequest, batches: Batches) -> tuple[dict[str, Vector], dict[str, pa.Table]]:
+def all_tables(
+    request: TriangleRequest, batches: Batches, projections: list[Projection]
+) -> tuple[dict[str, Vector], dict[str, pa.Table]]:
     """Return each group's totals, which are NaN for one that failed, and the tables."""
-    parts = [_Tables(request, batch.sheet, batch.projection, batch.members) for batch in batches.fitted]
-    totals = {name: np.full(len(batches.paths), np.nan) for name in parts[0].by_group}
+    fitted = zip(batches.sheets, projections, strict=True)
+    parts = [_Tables(request, sheet, projection) for sheet, projection in fitted if sheet.failures.sound.any()]
+    totals: dict[str, Vector] = {}
     for part in parts:
         for name, values in part.by_group.items():
-            totals[name][part.members] = values
+            totals.setdefault(name, np.full(len(batches.paths), np.nan))[part.sheet.members] = values
 
     def joined(pieces: list[pa.Table]) -> pa.Table:
         table = (
@@ -39,11 +44,13 @@ def all_tables(request: TriangleRequest, batches: Batches) -> tuple[dict[str, Ve
         "factors": joined([part.factors() for part in parts]),
         "projection": joined([part.cells() for part in parts]),
         "cash_flows": joined([part.cash_flows() for part in parts]),
+        "link_ratios": joined([part.link_ratios() for part in parts]),
+        "assumption_tests": joined([part.assumption_tests() for part in parts]),
     }
 
 
 def _groups(batches: Batches, totals: dict[str, Vector]) -> pa.Table:
-    columns, errors = dict(totals), [batches.errors.get(group) for group in range(len(batches.paths))]
+    columns, errors = dict(totals), list(map(batches.errors.get, range(len(batches.paths))))
     scored = scores(columns.pop("actual"), columns.pop("expected"))
     return build_table(
         group=batches.paths,
@@ -55,28 +62,12 @@ def _groups(batches: Batches, totals: dict[str, Vector]) -> pa.Table:
 
 
 @dataclass(frozen=True)
-class _Cells:
-    """The observed and projected cells of all sound triangles, in order."""
-
-    group: Codes
-    origin: Codes
-    period: Codes  # of development
-    incremental: Vector
-    cumulative: Vector
-    observed: Mask
-    tail: Mask
-    due: Codes  # the calendar period of payment, or of the first for a tail
-    discounted: Vector  # 0 for an observed cell
-
-
-@dataclass(frozen=True)
 class _Tables:
-    """The rows of one batch, in which `group` is still a number."""
+    """The rows of one sheet, in which `group` is still a number."""
 
     request: TriangleRequest
     sheet: Sheet
     projection: Projection
-    members: Codes
 
     @cached_property
     def by_group(self) -> dict[str, Vector]:
@@ -86,6 +77,7 @@ class _Tables:
         columns["standard_error"] = missing if errors is None else np.sqrt(errors.totals)
         columns["tail_factor"] = self.projection.pattern.factors[:, -1]
         columns["loss_ratio"] = missing if blend is None or self.request.prior_ultimate else blend.level
+        columns |= self.projection.group_columns
         return {name: np.where(self._sound, values, np.nan) for name, values in columns.items()}
 
     @cached_property
@@ -93,10 +85,26 @@ class _Tables:
         return self.sheet.failures.sound
 
     @cached_property
+    def _payments(self) -> Payments:
+        sheet, pattern = self.sheet, self.projection.pattern
+        triangles = sheet.triangles if self._sound.all() else sheet.triangles.only(self._sound[:, None, None])
+        rates = tails.decay_rates(pattern, sheet.columns, tail_column(self.request, sheet))
+        run_off = tails.run_off(pattern, rates, triangles.oldest_age)
+        return future_payments(
+            triangles, self.projection.square, sheet.diagonals, sheet.valued_at, run_off, sheet.calendar.years
+        )
+
+    @cached_property
+    def _discounted(self) -> Vector:
+        return self._payments.discounted(YieldCurve.of(self.request.force_of_interest))
+
+    @cached_property
     def _by_origin(self) -> dict[str, Matrix]:
-        cells, square, latest = self._cells, self.projection.square, self.projection.triangles.latest
-        discounted = np.bincount(cells.group * latest.shape[1] + cells.origin, cells.discounted, latest.size)
-        actual, expected = self._held_out(square, latest)
+        payments, square, latest = self._payments, self.projection.square, self.sheet.triangles.latest
+        discounted = np.bincount(payments.triangle * latest.shape[1] + payments.origin, self._discounted, latest.size)
+        actual = expected = np.full(latest.shape, np.nan)
+        if has_held_out(self.sheet):
+            actual, expected = (amounts.sum(axis=2) for amounts in held_out(self.sheet, self.projection))
         return {
             "latest": latest,
             "ultimate": square[:, :, -1],
@@ -106,109 +114,106 @@ class _Tables:
             "expected": expected,
         }
 
-    def _held_out(self, square: Stack, latest: Matrix) -> tuple[Matrix, Matrix]:
-        whole, known = self.sheet.triangles, self.projection.triangles
-        if not (known.present & (whole.latest_age > known.latest_age))[self._sound].any():
-            return np.full(latest.shape, np.nan), np.full(latest.shape, np.nan)
-        projected = np.take_along_axis(square, whole.latest_age[:, :, None], axis=2)[:, :, 0]
-        return (whole.latest - latest) * known.present, (projected - latest) * known.present
+    def origins(self) -> pa.Table:
+        triangles, projection, blend = self.sheet.triangles, self.projection, self.projection.blend
+        shown = triangles.present & self._sound[:, None]
+        group, origin = np.nonzero(shown)
+        columns, missing = dict(self._by_origin), np.full(shown.shape, np.nan)
+        scored = scores(columns.pop("actual"), columns.pop("expected"))
+        columns |= {
+            "standard_error": missing if projection.errors is None else np.sqrt(projection.errors.origins),
+            "to_ultimate": triangles.at_latest(projection.pattern.to_ultimate),
+            "prior_ultimate": missing if blend is None else blend.prior,
+            "credibility": missing if blend is None else blend.credibility,
+            **scored,
+            **projection.origin_columns,
+        }
+        return build_table(
+            group=self.sheet.members[group],
+            origin=self.sheet.origins.labels.names.take(origin),
+            **{name: values[shown] for name, values in columns.items()},
+        )
 
-    @cached_property
-    def _cells(self) -> _Cells:
-        triangles, square, columns = self.projection.triangles, self.projection.square, self.sheet.columns
-        oldest, width, clock = triangles.oldest_age, len(columns), self.sheet.ages.clock
+    def factors(self) -> pa.Table:
+        pattern, begun, oldest = self.projection.pattern, self.sheet.triangles.begun, self.sheet.triangles.oldest_age
+        group, age = np.nonzero(begun & (np.arange(begun.shape[1]) <= oldest[:, None]) & self._sound[:, None])
+        column = np.where(age == oldest[group], -1, age)
+        columns = {
+            "factor": pattern.factors,
+            "to_ultimate": pattern.to_ultimate,
+            "sigma": np.sqrt(pattern.variances),
+            "standard_error": np.sqrt(pattern.factor_variances),
+            "link_ratios": pattern.ratios,
+            **self.projection.factor_columns,
+        }
+        return build_table(
+            group=self.sheet.members[group],
+            development=self.sheet.ages[age],
+            **{name: values[group, column] for name, values in columns.items()},
+        )
+
+    def cells(self) -> pa.Table:
+        triangles, square, columns = self.sheet.triangles, self.projection.square, self.sheet.columns
+        oldest, width = triangles.oldest_age, len(columns)
         shown = np.empty(square.shape, dtype=bool)
         shown[:, :, :-1] = (triangles.known | triangles.ahead) & (np.arange(width) <= oldest[:, None, None])
         shown[:, :, -1] = triangles.present & (self.projection.pattern.factors[:, -1:] != 1)
         shown &= self._sound[:, None, None]
         group, origin, column = np.nonzero(shown)
-        tail, incremental = column == width, np.diff(square, axis=2, prepend=0.0)[shown]
-        observed = column <= triangles.latest_age[group, origin]
-        previous = columns[np.where(tail, oldest[group], column - 1)]
-        period = np.where(tail, previous + 1, columns[np.minimum(column, width - 1)])
-        # What an origin that lags behind the latest diagonal should have paid by now falls due at once.
-        now = self.projection.valued_at[group]
-        start = self.sheet.origins.distinct[origin] * clock.stride - now
-        opens, closes = np.maximum(start + previous, 0), np.maximum(start + period, 1)
-        discount = np.exp(-self.request.force_of_interest * clock.years * (opens + closes) / 2)
-        discount[tail] *= self._tail_payments[1].sum(axis=1)[group[tail]]
-        discounted = np.where(observed, 0.0, incremental * discount)
-        return _Cells(group, origin, period, incremental, square[shown], observed, tail, now + closes, discounted)
-
-    @cached_property
-    def _tail_payments(self) -> tuple[Matrix, Matrix]:
-        """(G, K), the share of a tail that is paid in each period, and the same discounted to the first of them."""
-        projection, force = self.projection, self.request.force_of_interest * self.sheet.ages.clock.years
-        factors = np.where(self._sound, projection.pattern.factors[:, -1], 1.0)
-        longest = np.where(factors == 1, 1, _LONGEST_TAIL * (projection.triangles.oldest_age + 1))
-        shares = tails.payment_shares(factors, projection.tail_decay, longest)
-        return shares, shares * np.exp(-force * np.arange(shares.shape[1]))
-
-    def origins(self) -> pa.Table:
-        projection, blend = self.projection, self.projection.blend
-        shown = projection.triangles.present & self._sound[:, None]
-        group, origin = np.nonzero(shown)
-        columns, missing = {name: v[shown] for name, v in self._by_origin.items()}, np.full(len(group), np.nan)
-        scored = scores(columns.pop("actual"), columns.pop("expected"))
+        ages = self.sheet.shown(np.column_stack([np.tile(columns, (len(oldest), 1)), columns[oldest] + 1]))
         return build_table(
-            group=self.members[group],
+            group=self.sheet.members[group],
             origin=self.sheet.origins.labels.names.take(origin),
-            **columns,
-            standard_error=missing if projection.errors is None else np.sqrt(projection.errors.origins[shown]),
-            to_ultimate=projection.triangles.at_latest(projection.pattern.to_ultimate)[shown],
-            prior_ultimate=missing if blend is None else blend.prior[shown],
-            credibility=missing if blend is None else blend.credibility[shown],
-            **scored,
-        )
-
-    def factors(self) -> pa.Table:
-        pattern, oldest = self.projection.pattern, self.projection.triangles.oldest_age
-        begun = np.logical_or.accumulate(self.projection.triangles.known.any(axis=1), axis=1)
-        group, age = np.nonzero(begun & (np.arange(begun.shape[1]) <= oldest[:, None]) & self._sound[:, None])
-        column = np.where(age == oldest[group], -1, age)
-        return build_table(
-            group=self.members[group],
-            development=self._shown(self.sheet.columns[age]),
-            factor=pattern.factors[group, column],
-            to_ultimate=pattern.to_ultimate[group, column],
-            sigma=np.sqrt(pattern.variances[group, column]),
-            standard_error=np.sqrt(pattern.factor_variances[group, column]),
-            link_ratios=pattern.ratios[group, column],
-        )
-
-    def cells(self) -> pa.Table:
-        cells = self._cells
-        return build_table(
-            group=self.members[cells.group],
-            origin=self.sheet.origins.labels.names.take(cells.origin),
-            development=self._shown(cells.period),
-            incremental=cells.incremental,
-            cumulative=cells.cumulative,
-            observed=cells.observed,
-            tail=cells.tail,
+            development=ages[group, column],
+            incremental=np.diff(square, axis=2, prepend=0.0)[shown],
+            cumulative=square[shown],
+            observed=column <= triangles.latest_age[group, origin],
+            tail=column == width,
         )
 
     def cash_flows(self) -> pa.Table:
-        cells, (shares, present) = self._cells, self._tail_payments
-        inside, owners = ~cells.observed & ~cells.tail, cells.group[cells.tail]
-        tail, later = np.nonzero(shares[owners])
-        source, payer = np.append(np.flatnonzero(inside), np.flatnonzero(cells.tail)[tail]), owners[tail]
-        amounts, discounted, due = cells.incremental[source], cells.discounted[source], cells.due[source]
-        spread = slice(np.count_nonzero(inside), None)
-        amounts[spread] *= shares[payer, later]
-        discounted[spread] *= present[payer, later] / present.sum(axis=1)[payer]
-        due[spread] += later
-        due, periods = compact(due)
-        row, keys = compact(cells.group[source] * len(periods) + due)
+        payments, calendar = self._payments, self.sheet.calendar
+        due, periods = compact(self.sheet.valued_at[payments.triangle] + payments.wait)
+        row, keys = compact(payments.triangle * len(periods) + due)
         group, period = np.divmod(keys, max(len(periods), 1))
+        to_come = calendar.ahead()
         return build_table(
-            group=self.members[group],
-            period=pa.array([self.sheet.ages.clock.label(p) for p in periods.tolist()], pa.string()).take(period),
-            amount=np.bincount(row, amounts, len(keys)).astype(float),
-            discounted=np.bincount(row, discounted, len(keys)).astype(float),
+            group=self.sheet.members[group],
+            period=pa.array(map(to_come.label, periods.tolist()), pa.string()).take(period),
+            amount=np.bincount(row, payments.amounts, len(keys)).astype(float),
+            discounted=np.bincount(row, self._discounted, len(keys)).astype(float),
+            end_date=pa.array(map(to_come.end_date, periods.tolist()), pa.string()).take(period),
         )
 
-    def _shown(self, periods: Codes) -> np.ndarray:
-        ages = self.sheet.ages
-        is_whole = float(ages.first).is_integer() and float(ages.step).is_integer()
-        return ages.shown(periods).astype(np.int64 if is_whole else float)
+    def link_ratios(self) -> pa.Table:
+        triangles, used = self.sheet.triangles, self.projection.pattern.used
+        shown = np.isfinite(triangles.link_ratios) & self._sound[:, None, None]
+        group, origin, age = np.nonzero(shown)
+        return build_table(
+            group=self.sheet.members[group],
+            origin=self.sheet.origins.labels.names.take(origin),
+            development=self.sheet.ages[age],
+            ratio=triangles.link_ratios[shown],
+            used=(triangles.links if used is None else used)[shown],
+            outlier=link_ratios.outliers(triangles, self.request.average)[shown],
+        )
+
+    def assumption_tests(self) -> pa.Table:
+        ratios = self.sheet.triangles.link_ratios
+        tests = (
+            link_ratios.calendar_effects(ratios, self.sheet.diagonals[:, 1:]),
+            link_ratios.correlated_factors(ratios),
+        )
+        statistic, mean, variance, p_value = np.stack(
+            [(test.statistic, test.mean, test.variance, test.p_value) for test in tests], axis=2
+        )
+        shown = (variance > 0) & self._sound[:, None]
+        group, test = np.nonzero(shown)
+        return build_table(
+            group=self.sheet.members[group],
+            test=pa.array(["calendar effects", "correlated factors"]).take(test),
+            statistic=statistic[shown],
+            expected=mean[shown],
+            standard_error=np.sqrt(variance[shown]),
+            p_value=p_value[shown],
+        )
