@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from app.estimators.arrays import Codes, Mask, Stack, Vector
-from app.estimators.groups import ratio_or_zero
+from app.estimators.groups import Groups, ratio_or_zero
 from app.estimators.reserving.chain_ladder import Average
 from app.estimators.reserving.triangles import Triangles
 
@@ -84,7 +84,7 @@ def correlated_factors(ratios: Stack) -> NormalTest:
     spread = np.sqrt(np.einsum("ni,ni->n", earlier, earlier) * np.einsum("ni,ni->n", later, later))
     correlations = ratio_or_zero(np.einsum("ni,ni->n", earlier, later), spread)
     weights = (paired.sum(axis=1) - 1.0) * (spread > 0)
-    total, weighted = (np.bincount(owner, values, len(ratios)) for values in (weights, weights * correlations))
+    total, weighted = (Groups(owner, len(ratios)).sum(values) for values in (weights, weights * correlations))
     return NormalTest(ratio_or_zero(weighted, total), np.zeros(len(ratios)), ratio_or_zero(np.ones(1), total))
 
 

@@ -112,7 +112,7 @@ def _decay(pattern: Pattern, ages: Codes, first: int) -> _Lines:
 
 
 def _last_columns(oldest: Codes) -> Codes:
-    return np.maximum(oldest[:, None] - np.array([2, 1]), 0)
+    return np.asarray(np.maximum(oldest[:, None] - np.array([2, 1]), 0))
 
 
 def _last_two(pattern: Pattern, oldest: Codes) -> Matrix:

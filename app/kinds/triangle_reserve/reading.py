@@ -66,9 +66,9 @@ def _summed(cells: Cells) -> Callable[[Vector], Triangles]:
     keys, size = _keys(cells), int(np.prod(cells.shape))
     diagonals = cells.origins.distinct[:, None] * cells.calendar.stride + cells.columns
     has_rows = np.bincount(keys, minlength=size).reshape(cells.shape) > 0
-    has_begun = (has_rows & (diagonals <= cells.last)).any(axis=2)
+    has_begun = (has_rows & (diagonals <= (cells.last or 0))).any(axis=2)
     has_begun |= has_rows.any(axis=2) & ~has_begun.any(axis=1, keepdims=True)  # to be refused as before the valuation
-    known = np.logical_or.accumulate(has_begun, axis=1)[:, :, None] & (diagonals <= cells.end)
+    known = np.logical_or.accumulate(has_begun, axis=1)[:, :, None] & (diagonals <= (cells.end or 0))
 
     def stack(values: Vector) -> Triangles:
         return Triangles(np.bincount(keys, np.nan_to_num(values), size).reshape(cells.shape).cumsum(2) * known, known)

@@ -43,13 +43,13 @@ def _candidates(
     sheet: Sheet, codes: Codes, is_named: Mask, sums: Matrix, is_total: Mask
 ) -> Iterator[tuple[int, Codes]]:
     """Yield groups, each with others whose amounts come to about its own. The caller marks `is_total` as it goes."""
-    count, named = len(codes), is_named.any(axis=1)
+    count, named = len(codes), np.asarray(is_named.any(axis=1))
     # The groups that differ in one `by` column alone, and then all of them.
     families = [_family(np.delete(codes, column, axis=1)) for column in range(codes.shape[1]) if codes.shape[1] > 1]
     for family in (*families, np.zeros(count, np.intp)):
         others = np.bincount(family, sums * ~is_total)[family] - sums
         for group in np.flatnonzero(_is_near(others, sums) & ~is_total):
-            yield group, np.flatnonzero((family == family[group]) & ~is_total & (np.arange(count) != group))
+            yield int(group), np.flatnonzero((family == family[group]) & ~is_total & (np.arange(count) != group))
     # A subtotal follows or leads its parts in the file.
     if (named & ~is_total).any():
         first_rows = np.full(count, len(sheet.groups.codes))
