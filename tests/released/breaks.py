@@ -47,7 +47,7 @@ class _Comparison:
             yield "has another default"
         before, after = (side.get("anyOf") or side.get("oneOf") for side in (old, new))
         if before or after:
-            for branch in before or [old]:
+            for branch in before or [{key: value for key, value in old.items() if key != "default"}]:
                 yield from min((self.schema(branch, other, sent) for other in after or [new]), key=len)
             if not sent and {"type": "null"} in (after or []) and {"type": "null"} not in (before or []):
                 yield "may now be null"
