@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from app.estimators.arrays import Codes, Mask, Matrix
 from app.kinds.triangle_reserve.sheets import Sheet
 from app.problems import InputError
-from app.tabular.total_labels import names_a_total
+from app.tabular.total_labels import PERHAPS_TOTAL
 
 TOTAL = "total_group"
 _FEWEST_CELLS = 6  # for a sum to be no accident, where no label calls it one
@@ -22,7 +22,7 @@ def without_totals(sheet: Sheet, paths: pa.Array) -> Sheet:
         return sheet
     encoded = pc.dictionary_encode(paths.flatten())
     codes = encoded.indices.to_numpy().reshape(len(paths), -1)
-    is_named = np.array([names_a_total(label) for label in encoded.dictionary.to_pylist()])[codes]
+    is_named = pc.match_substring_regex(encoded.dictionary, PERHAPS_TOTAL).to_numpy(zero_copy_only=False)[codes]
     amounts = sheet.triangles.amounts.reshape(len(paths), -1)
     sums = amounts.sum(axis=1)
     is_total, is_doubtful = np.zeros(len(paths), dtype=bool), np.zeros(len(paths), dtype=bool)

@@ -1,4 +1,4 @@
-"""Development curves, reserves by origin, and the payments to come."""
+"""Development curves, link ratios, reserves by origin, the payments to come, and methods side by side."""
 
 from collections.abc import Iterator
 
@@ -13,6 +13,8 @@ from app.reports.plots.rows import labels, largest, numbers, ordered, where, whi
 from app.reports.scales import bands, linear
 
 _CURVES, _BARS = 16, 120
+_RATIO_ROWS, _RATIO_COLUMNS = 24, 16
+LIGHT_BLUE, LIGHT_ORANGE = "#e6eef8", "#f9cfa0"
 
 
 def development(fit: Fit) -> Iterator[Figure]:
@@ -37,6 +39,60 @@ def development(fit: Fit) -> Iterator[Figure]:
         chart.dots(ages[latest], amounts[latest], colour)
     caption = "One curve for each origin: solid as far as it is known, and dashed as projected."
     yield Figure(f"Development{group}", caption + which(len(chosen), len(names), "evenly spread"), [chart])
+
+
+def link_ratios(fit: Fit) -> Iterator[Figure]:
+    if "link_ratios" not in fit.result.tables:
+        return
+    whole, group = _of_largest_group(fit, "link_ratios")
+    if not whole.num_rows:
+        return
+    ages = np.unique(numbers(whole, "development"))[:_RATIO_COLUMNS]
+    names = whole.column("origin").unique()[-_RATIO_ROWS:]
+    table = whole.filter(np.isin(numbers(whole, "development"), ages))
+    table = table.filter(pc.is_in(table.column("origin"), names))
+    across = np.searchsorted(ages, numbers(table, "development"))
+    down = pc.index_in(table.column("origin"), names).to_numpy()
+    x = bands([f"{age:g}" for age in ages], "The age that the ratio leads from")
+    chart = Chart(x, bands(names.to_pylist(), downward=True), HALF if len(ages) <= 6 else FULL)
+    is_used, is_outlier = numbers(table, "used") == 1, numbers(table, "outlier") == 1
+    for cells, colour, key in ((is_used, LIGHT_BLUE, "In the factor"), (is_outlier, LIGHT_ORANGE, "Outlier")):
+        chart.boxes((across[cells] - 0.48, across[cells] + 0.48), (down[cells] - 0.45, down[cells] + 0.45), colour, key)
+    for column, row, ratio, used in zip(across, down, numbers(table, "ratio"), is_used, strict=True):
+        written = f"{ratio:.3f}" if abs(ratio) < 10 else f"{ratio:.3g}"
+        chart.label(column, row, written if used else f"({written})", INK if used else GREY)
+    caption = (
+        "Each amount over the one before. The others of its age give an outlier less than a 1% chance. "
+        "A ratio in brackets is left out of the factor."
+    )
+    caption += which(len(table), len(whole), "of the latest origins and first ages")
+    yield Figure(f"Link ratios{group}", caption, [chart])
+
+
+def methods(fit: Fit) -> Iterator[Figure]:
+    table = fit.result.tables.get("methods")
+    if table is None or table.num_rows < 2:
+        return
+    names, at = labels(table, "method"), np.arange(table.num_rows)
+    missed, by_origin = numbers(table, "relative_difference"), numbers(table, "origin_error")
+    chart = Chart(
+        linear("Share of the actual", 0, missed, by_origin, percent=True), bands(names, downward=True), height=200
+    )
+    chart.boxes((0, missed), (at - 0.3, at + 0.3), PALE, "Expected less actual")
+    chart.dots(by_origin, at, INK, "Error by origin")
+    caption = "How far each method missed the held-out payments: in total, and by origin, where misses do not cancel."
+    yield Figure("Methods side by side", caption, [chart])
+    cells = fit.result.tables["held_out"]
+    each = [where(cells, "method", name)[:40] for name in table.column("method").to_pylist()]
+    at = np.arange(each[0].num_rows)
+    amounts = linear("Amount", 0, numbers(each[0], "actual"), *(numbers(rows, "expected") for rows in each))
+    chart = Chart(bands(labels(each[0], "period"), "Period"), amounts)
+    chart.boxes((at - 0.42, at + 0.42), (0, numbers(each[0], "actual")), PALE, "Actual")
+    for place, (name, rows) in enumerate(zip(names, each, strict=True)):
+        beside = at + 0.7 * ((place + 0.5) / len(names) - 0.5)
+        chart.dots(beside, numbers(rows, "expected"), SERIES[place % len(SERIES)], name)
+    caption = "What was paid on each diagonal after the valuation, and what each method expected."
+    yield Figure("Held-out diagonals", caption + which(len(at), len(cells) // len(names), "the first"), [chart])
 
 
 def origins(fit: Fit) -> Iterator[Figure]:
