@@ -61,6 +61,7 @@ def motor_book(policies: int = 2500, seed: int = 2025) -> dict[str, NDArray[Any]
         "latitude": latitudes[area],
         "longitude": longitudes[area],
         "current_rate": current.round(),
+        "current_premium": np.round((current.round() + 30) / 0.8, 2),  # with expenses of 30 and a loading of 20%
         "claims": claims,
         "amount": amount.round(),
         "true_frequency": frequency,
