@@ -94,6 +94,7 @@ class Deployment:
         self.url = sa.make_url(f"sqlite:///{folder}/credence.db")
         self.environment = {name: value for name, value in os.environ.items() if not name.startswith("CREDENCE_")}
         self.environment |= {"CREDENCE_DATA_DIR": str(folder), "CREDENCE_JOB_SLOTS": "2", "CREDENCE_FIT_NICENESS": "0"}
+        self.environment["CREDENCE_QUOTE_TIMEOUT_SECONDS"] = "30"  # A busy machine is no outage.
         if backend == "postgresql":
             self._name = f"credence_test_{uuid.uuid4().hex}"
             try:

@@ -5,31 +5,19 @@ import ipaddress
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import get_args
+from functools import partial
 
+import sqlalchemy as sa
+from starlette.requests import Request
+
+from app.api.callers import Caller, Holder, needs_a_key, unauthorized, unknown_key
+from app.api.leases import Patience
+from app.api.scope import CALLER, HEADERS
 from app.api.service import Service
 from app.problems import ProblemError
 from app.store import keys
-from app.store.keys import Role
-from app.store.rows import Record
 
-DEFAULT_WORKSPACE = "default"
-_RANKS = {role: rank for rank, role in enumerate(get_args(Role))}
-
-
-@dataclass(frozen=True, slots=True)
-class Caller:
-    service: Service
-    workspace: str
-    role: Role
-    name: str  # as histories record it
-
-    def require(self, role: Role) -> None:
-        if _RANKS[self.role] < _RANKS[role]:
-            raise ProblemError(
-                403, "forbidden", f"This needs a key with the role `{role}`, and yours has `{self.role}`."
-            )
+_ANYONE = Holder()
 
 
 def is_loopback(host: str) -> bool:
@@ -46,15 +34,15 @@ def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
 
 class Access:
     def __init__(self, service: Service) -> None:
-        self._service, self._settings = service, service.settings
+        self._service, self._settings, self._path = service, service.settings, service.quote_path
         self._hosts = {host.strip().lower() for host in self._settings.allowed_hosts.split(",") if host.strip()}
         self._keys_required = self._settings.access == "keys"
         self._allowances: dict[str, tuple[float, float]] = {}
 
-    async def keys_required(self) -> bool:
+    async def keys_required(self, patience: Patience) -> bool:
         """Keys are never deleted, so once this is true it stays true."""
-        if not self._keys_required:
-            self._keys_required |= await self._service.leases.get("keys", lambda: self._service.read(keys.any_exists))
+        if not self._keys_required and await self._path.leases.get("keys", _any_key_exists, patience):
+            self._keys_required = True
         return self._keys_required
 
     async def check_source(self, headers: Mapping[bytes, bytes]) -> None:
@@ -63,29 +51,30 @@ class Access:
             return
         host, origin = headers.get(b"host", b"").decode("latin-1").lower(), headers.get(b"origin")
         own_origin = origin is None or origin.decode("latin-1").lower().partition("://")[2] == host
-        if (own_origin and self._is_own_host(host)) or await self.keys_required():
+        if (own_origin and self._is_own_host(host)) or await self.keys_required(self._path.patience(quoting=True)):
             return
         if own_origin:
             detail = "The Host header names another machine. Create an API key, or list it in CREDENCE_ALLOWED_HOSTS."
             raise ProblemError(403, "foreign_host", detail)
         raise ProblemError(403, "foreign_origin", "Pages of another origin cannot call a server that has no API keys.")
 
-    async def identify(self, authorization: bytes | None, method: str) -> Caller:
-        if authorization is None:
-            if await self.keys_required():
-                raise _unauthorized("Send an API key as `Authorization: Bearer KEY`.")
-            return Caller(self._service, DEFAULT_WORKSPACE, "admin", "anonymous")
-        digest = keys.digest(_presented_key(authorization, method))
-        caller = await self._service.leases.get(digest, lambda: self._find(digest))
-        self._count_request(digest)
+    async def identify(self, request: Request, *, quoting: bool = False) -> Caller:
+        scope, patience = request.scope, self._path.patience(quoting=quoting)
+        authorization = scope[HEADERS].get(b"authorization")
+        key = None if authorization is None else _presented_key(authorization, scope["method"])
+        holder = await self.holder_of(key, patience)
+        if holder.key_id:
+            self._count_request(holder.key_id)
+        caller = scope[CALLER] = Caller(self._service, request, holder, patience, key)
         return caller
 
-    def _find(self, digest: str) -> Caller:
-        key: Record | None = self._service.read(keys.find_active, digest)
+    async def holder_of(self, key: str | None, patience: Patience) -> Holder:
         if key is None:
-            raise _unauthorized("The API key is unknown or has been revoked.")
-        name = f"{key['name']} (key {key['id']})" if key["name"] else f"key {key['id']}"
-        return Caller(self._service, key["workspace"], key["role"], name)
+            if await self.keys_required(patience):
+                raise needs_a_key()
+            return _ANYONE
+        digest = keys.digest(key)
+        return await self._path.leases.get(("key", digest), partial(_find_holder, digest), patience)
 
     def _is_own_host(self, host: str) -> bool:
         name = host if host.endswith("]") else host.rpartition(":")[0] or host
@@ -94,17 +83,17 @@ class Access:
         # An attacker can point a name of theirs at this machine, but cannot serve a page from its address.
         return self._settings.access == "open" and _address(name) is not None
 
-    def _count_request(self, digest: str) -> None:
+    def _count_request(self, key_id: str) -> None:
         """A token bucket that holds one second's requests."""
         rate, now = self._settings.max_requests_per_second, time.monotonic()
-        left, then = self._allowances.get(digest, (math.inf, now))
+        left, then = self._allowances.get(key_id, (math.inf, now))
         left = min(left + (now - then) * rate, max(rate, 1))
         if left < 1:
             detail = (
                 f"This key is over {rate:g} requests a second. Slow down, or raise CREDENCE_MAX_REQUESTS_PER_SECOND."
             )
             raise ProblemError(429, "rate_limited", detail, retry_after=math.ceil((1 - left) / rate))
-        self._allowances[digest] = (left - 1, now)
+        self._allowances[key_id] = (left - 1, now)
 
 
 def _presented_key(authorization: bytes, method: str) -> str:
@@ -116,10 +105,17 @@ def _presented_key(authorization: bytes, method: str) -> str:
         try:
             user, _, password = base64.b64decode(credentials).decode().partition(":")
         except ValueError:
-            raise _unauthorized("The password cannot be decoded.") from None
+            raise unauthorized("The password cannot be decoded.") from None
         return (password or user).strip()
-    raise _unauthorized("Send the API key as `Authorization: Bearer KEY`.")
+    raise unauthorized("Send the API key as `Authorization: Bearer KEY`.")
 
 
-def _unauthorized(detail: str) -> ProblemError:
-    return ProblemError(401, "unauthorized", f"{detail} `credence keys create` makes one.")
+def _any_key_exists(connection: sa.Connection, _: bool | None) -> bool:
+    return keys.any_exists(connection)
+
+
+def _find_holder(digest: str, connection: sa.Connection, _: Holder | None) -> Holder:
+    if (key := keys.find_active(connection, digest)) is None:
+        raise unknown_key()
+    name = f"{key['name']} (key {key['id']})" if key["name"] else f"key {key['id']}"
+    return Holder(key["workspace"], key["role"], name, key["id"])

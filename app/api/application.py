@@ -6,6 +6,7 @@ import gc
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
@@ -21,7 +22,7 @@ from app.api.access import Access
 from app.api.errors import handle_errors
 from app.api.gate import Gate
 from app.api.metrics import Metrics
-from app.api.routes import calculators, datasets, fits, fitting, home, keys, models, operations, quotes, results
+from app.api.routes import audit, calculators, datasets, fits, fitting, home, keys, models, operations, quotes, results
 from app.api.service import Service
 from app.logs import configure_logs
 from app.settings import Settings
@@ -37,6 +38,7 @@ _ROUTERS = (
     models.router,
     calculators.router,
     keys.router,
+    audit.router,
     operations.router,
     home.router,
 )
@@ -61,7 +63,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     )
     app.router.routes[:0] = [route for router in _ROUTERS for route in router.routes]
     app.state.service, app.state.access, app.state.metrics = service, Access(service), Metrics(service)
-    app.add_middleware(Gate, app.state.access, app.state.metrics)
+    app.add_middleware(Gate, app.state.access, app.state.metrics, service.settings.path_prefix)
     handle_errors(app)
     openapi.complete_schema(app)
     return app
@@ -76,14 +78,19 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
             _tell_service_of(stop, service)
     if parent := multiprocessing.parent_process():
         threading.Thread(target=_stop_with, args=(parent,), daemon=True).start()
-    if service.worker:
-        service.worker.start()
+    service.start()
+    threading.Thread(
+        target=app.state.metrics.counts.share_until, args=(ended := threading.Event(),), daemon=True
+    ).start()
+    # A quote gives the interpreter up at each system call, and waits this long for a busy thread to hand it back.
+    sys.setswitchinterval(0.0005)
     gc.freeze()  # Otherwise a full collection walks every module and schema, and stalls a quote for 100 ms.
     gc.enable()
     try:
         yield
     finally:
-        await asyncio.to_thread(service.close)
+        ended.set()
+        await service.close()
 
 
 def _tell_service_of(stop: signal.Signals, service: Service) -> None:

@@ -1,109 +1,148 @@
-"""Request bodies, counted as they arrive."""
+"""Request bodies: counted as they arrive, held to a deadline, and kept within a budget that all requests share."""
 
+import asyncio
 import contextlib
-import re
 import tempfile
-from collections.abc import AsyncIterator, Callable
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator
 from typing import IO, Any
 
-from pydantic_core import from_json
-from python_multipart import FormParser
-from python_multipart.exceptions import FormParserError
-from python_multipart.multipart import Field, File, parse_options_header
 from starlette.requests import ClientDisconnect, Request
 
-from app.api.gate import HEADERS
+from app.api.json_slices import SLICE_BYTES, outline, parse
+from app.api.scope import HEADERS
 from app.limits import MIB, Limits
-from app.problems import InputError, TooLargeError
+from app.problems import ProblemError, TooLargeError
+from app.settings import Settings
 from app.tabular.json_text import check_json_size
 
-_MOST_PARTS = 50
+_SMALL_BYTES = 2**16  # The server holds this much of any connection's data, so such bodies need no budget.
+_MOST_MEMORY = 64 * MIB  # over all of a budget's bodies; the rest wait in temporary files
+_SLOWEST_RATE = 2**14  # bytes a second
+_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
 
-async def _receive(request: Request, keep: Callable[[bytes], object], limit: int, setting: str) -> None:
-    declared, size = int(request.scope[HEADERS].get(b"content-length", 0)), 0
-    while max(declared, size) <= limit:
-        message = await request.receive()
+class Bodies:
+    """Receives bodies within one budget. Quotes have their own, which uploads therefore cannot use up."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._limits = settings, settings.limits
+        self._held = self._in_memory = 0
+        self._parsing = asyncio.Semaphore(2)
+        lower = "max_json_bytes" if settings.max_json_bytes <= settings.max_body_bytes else "max_body_bytes"
+        self._json_limit: tuple[int, str] = getattr(settings, lower), lower
+
+    def is_small(self, request: Request) -> bool:
+        headers = request.scope[HEADERS]
+        return b"transfer-encoding" not in headers and int(headers.get(b"content-length", 0)) <= _SMALL_BYTES
+
+    async def small_json(self, request: Request, rows_setting: str) -> Any:
+        """Return a small body as JSON whatever its content type says, or None if there is none."""
+        arrival = _Arrival(request, self._settings.body_timeout_seconds, *self._json_limit)
+        text = await arrival.next()
+        while arrival.has_more:
+            text += await arrival.next()
+        return self._parsed(text, rows_setting)
+
+    @contextlib.asynccontextmanager
+    async def json(self, request: Request, rows_setting: str) -> AsyncIterator[Any]:
+        """Give any body as JSON, and a large one as an outline. Two large ones are worked on at a time."""
+        async with self.spooled(request, *self._json_limit) as spool:
+            size = spool.seek(0, 2)
+            spool.seek(0)
+            if size <= SLICE_BYTES:
+                yield self._parsed(spool.read(), rows_setting)
+                return
+
+            def read() -> Any:
+                spool.seek(len(_BYTE_ORDER_MARK) if spool.read(3) == _BYTE_ORDER_MARK else 0)
+                return outline(spool.read(), self._limits)
+
+            async with self._parsing:
+                yield await asyncio.to_thread(read)
+
+    @contextlib.asynccontextmanager
+    async def spooled(self, request: Request, limit: int, setting: str) -> AsyncIterator[IO[bytes]]:
+        """Give a body as a file, which is in memory while the budget allows."""
+        arrival = _Arrival(request, self._settings.body_timeout_seconds, limit, setting)
+        held, in_memory, on_disk = 0, 0, False
+        spool = tempfile.SpooledTemporaryFile()  # noqa: SIM115 (Closing it fails too, if its folder is full.)
+        try:
+            while arrival.has_more:
+                size = len(chunk := await arrival.next())
+                # A body that is alone is bounded by its own limit.
+                if self._held > held and self._held + size > self._settings.max_buffered_bytes:
+                    raise _busy()
+                held, self._held = held + size, self._held + size
+                if not on_disk and self._in_memory + size <= _MOST_MEMORY and arrival.declared <= _MOST_MEMORY // 2:
+                    in_memory, self._in_memory = in_memory + size, self._in_memory + size
+                    spool.write(chunk)
+                else:
+                    await asyncio.to_thread(_write_to_disk, spool, chunk)
+                    in_memory, self._in_memory, on_disk = 0, self._in_memory - in_memory, True
+            spool.seek(0)
+            yield spool
+        finally:
+            self._held, self._in_memory = self._held - held, self._in_memory - in_memory
+            with contextlib.suppress(OSError):
+                spool.close()
+
+    def _parsed(self, text: bytes, rows_setting: str) -> Any:
+        if not (text := text.removeprefix(_BYTE_ORDER_MARK)):
+            return None
+        check_json_size(text, self._limits, rows_setting)
+        return parse(text)
+
+
+def spooled_body(request: Request, limits: Limits) -> contextlib.AbstractAsyncContextManager[IO[bytes]]:
+    """Give an uploaded file's body. One that proves too large has cost little memory."""
+    bodies: Bodies = request.app.state.service.bodies
+    return bodies.spooled(request, limits.max_body_bytes, "max_body_bytes")
+
+
+class _Arrival:
+    """A body on its way. It may stall for `timeout` seconds, and each byte earns back a little of that time."""
+
+    __slots__ = ("_left", "_limit", "_receive", "_setting", "_size", "_timeout", "declared", "has_more")
+
+    def __init__(self, request: Request, timeout: float, limit: int, setting: str) -> None:
+        self._receive, self._limit, self._setting = request.receive, limit, setting
+        self._left = self._timeout = timeout
+        self._size, self.has_more = 0, True
+        self.declared = int(request.scope[HEADERS].get(b"content-length", 0))
+        self._require_room(self.declared)
+
+    async def next(self) -> bytes:
+        clock = asyncio.get_running_loop().time
+        deadline = clock() + self._left
+        try:
+            async with asyncio.timeout_at(deadline):
+                message = await self._receive()
+        except TimeoutError:
+            detail = (
+                f"The body stalled or trickled for {self._timeout:g} seconds, after {self._size:,} bytes. "
+                "Send it again, or raise CREDENCE_BODY_TIMEOUT_SECONDS."
+            )
+            raise ProblemError(408, "body_timeout", detail) from None
         if message["type"] == "http.disconnect":
             raise ClientDisconnect
-        size += len(chunk := message.get("body", b""))
-        keep(chunk)
-        if size <= limit and not message.get("more_body"):
-            return
-    raise TooLargeError("The request's size in bytes", limit, setting)
+        chunk: bytes = message.get("body", b"")
+        self._size, self.has_more = self._size + len(chunk), message.get("more_body", False)
+        self._require_room(self._size)
+        if self.has_more:
+            self._left = min(deadline - clock() + len(chunk) / _SLOWEST_RATE, self._timeout)
+        return chunk
+
+    def _require_room(self, size: int) -> None:
+        if size > self._limit:
+            raise TooLargeError("The request's size in bytes", self._limit, self._setting)
 
 
-async def read_json(request: Request, limits: Limits, rows_setting: str = "max_rows") -> Any:
-    """Return the body as JSON whatever its content type says, or None if there is none.
-
-    NaN and Infinity are let through, so that the error can name the column and row in which they stand.
-    """
-    chunks: list[bytes] = []
-    setting = "max_json_bytes" if limits.max_json_bytes <= limits.max_body_bytes else "max_body_bytes"
-    await _receive(request, chunks.append, getattr(limits, setting), setting)
-    content = b"".join(chunks).removeprefix(b"\xef\xbb\xbf")
-    if not content:
-        return None
-    check_json_size(content, limits, rows_setting)
-    try:
-        return from_json(content, cache_strings="keys")
-    except ValueError as error:
-        raise InputError(f"The body is not JSON in UTF-8: {error}.", code="invalid_json") from error
+def _write_to_disk(spool: "tempfile.SpooledTemporaryFile[bytes]", chunk: bytes) -> None:
+    spool.rollover()
+    spool.write(chunk)
+    spool.flush()
 
 
-@dataclass
-class Upload:
-    content: bytes
-    filename: str | None = None
-    fields: dict[str, str] = field(default_factory=dict)  # a form's other fields
-
-
-@contextlib.asynccontextmanager
-async def spooled_body(request: Request, limits: Limits) -> AsyncIterator[IO[bytes]]:
-    """Hold a large body on disk, so that one that proves too large has cost little memory."""
-    with tempfile.SpooledTemporaryFile(64 * MIB) as spool:
-        await _receive(request, spool.write, limits.max_body_bytes, "max_body_bytes")
-        spool.seek(0)
-        yield spool
-
-
-def read_upload(body: IO[bytes], content_type: str | None) -> Upload:
-    """Return the form's `file` if the body really is a form, and otherwise the body itself."""
-    media_type, options = parse_options_header(content_type)
-    boundary, head = options.get(b"boundary"), body.read(1024)
-    body.seek(0)
-    if media_type.lower() != b"multipart/form-data" or not boundary or b"--" + boundary not in head:
-        return Upload(body.read())
-    parts = _form_parts(body, boundary)
-    files = [upload for name, upload in parts if name == "file"]
-    if len(files) != 1:
-        raise InputError(f"The form needs one field named `file`, and has {len(files)}.", field="file")
-    files[0].fields = {name: part.content.decode(errors="replace") for name, part in parts if name != "file"}
-    return files[0]
-
-
-def _form_parts(body: IO[bytes], boundary: bytes) -> list[tuple[str, Upload]]:
-    parts: list[tuple[str, Upload]] = []
-    ended: list[bool] = []
-
-    def keep(part: Field | File) -> None:
-        if len(parts) >= _MOST_PARTS:
-            raise InputError(f"The form has more than {_MOST_PARTS} fields. Send just the file.", field="file")
-        if isinstance(part, File):
-            part.file_object.seek(0)
-            filename = re.sub(r"[\x00-\x1f]", "", (part.file_name or b"").decode(errors="replace"))[-200:]
-            upload = Upload(part.file_object.read(), filename or None)
-        else:
-            upload = Upload(part.value or b"")
-        parts.append(((part.field_name or b"").decode(errors="replace"), upload))
-
-    try:
-        parser = FormParser("multipart/form-data", keep, keep, lambda: ended.append(True), boundary)
-        while chunk := body.read(MIB):
-            parser.write(chunk)
-    except FormParserError as error:
-        raise InputError("The body is not a well-formed multipart form.", field="file") from error
-    if not ended:
-        raise InputError("The multipart form is cut short: its closing boundary is missing.", field="file")
-    return parts
+def _busy() -> ProblemError:
+    detail = "The server holds too many large bodies. Try again shortly, or raise CREDENCE_MAX_BUFFERED_BYTES."
+    return ProblemError(503, "server_busy", detail, retry_after=5)

@@ -1,73 +1,69 @@
-"""What an API process remembers. Both caches live on the event loop, and requests for one key share one load."""
+"""The results that an API process keeps in memory. The cache lives on the event loop."""
 
 import asyncio
-import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from typing import Any, TypeVar
 
-from app.store.database import LEASE_SECONDS
+from app.kinds.kind import Fit
 
 T = TypeVar("T")
-_MOST_LEASES = 10_000
-
-
-async def _outcome(loading: "asyncio.Future[T]") -> T:
-    # Shielded, so that a client that hangs up does not cancel the load for the others.
-    return loading.result() if loading.done() else await asyncio.shield(loading)
-
-
-class Leases:
-    """Facts that can change, each trusted for `LEASE_SECONDS` from the moment that its reading began."""
-
-    def __init__(self) -> None:
-        self._held: dict[Hashable, tuple[float, asyncio.Future[Any]]] = {}
-        self._threads = ThreadPoolExecutor(4)  # Their own, so that a quote never queues behind a slow write.
-
-    async def get(self, key: Hashable, load: Callable[[], T]) -> T:
-        held, now = self._held.get(key), time.monotonic()
-        if held is None or now >= held[0]:
-            if len(self._held) >= _MOST_LEASES:
-                self._held.clear()
-            held = self._held[key] = (
-                now + LEASE_SECONDS,
-                asyncio.get_running_loop().run_in_executor(self._threads, load),
-            )
-        try:
-            fact: T = await _outcome(held[1])
-        except Exception:
-            self._held.pop(key, None)  # What is missing now may exist a moment later.
-            raise
-        return fact
+_LEAST_BYTES = 2**16
+_FAVOURED_SHARE = 0.75
 
 
 class SizedCache:
-    """Values that never change. The least recently used go once the total is over budget, but never the newest."""
+    """Values that never change. The least recently used go once the total is over budget, but never the newest.
+
+    Favoured values, which rating engines use, give way to others only beyond their share of the budget.
+    """
 
     def __init__(self, budget: int) -> None:
-        self._budget, self._used = budget, 0
-        self._values: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+        self._budget = budget
+        self._values: dict[bool, OrderedDict[Hashable, tuple[Any, int]]] = {True: OrderedDict(), False: OrderedDict()}
         self._loading: dict[Hashable, asyncio.Future[Any]] = {}
 
-    async def get(self, key: Hashable, load: Callable[[], tuple[T, int]]) -> T:
-        """`load` returns the value and its size in bytes."""
-        entry: tuple[T, int]
-        if key in self._values:
-            self._values.move_to_end(key)
-            entry = self._values[key]
-        else:
-            if key not in self._loading:
-                self._loading[key] = asyncio.ensure_future(asyncio.to_thread(load))
-                self._loading[key].add_done_callback(lambda _: self._keep(key))
-            entry = await _outcome(self._loading[key])
-        return entry[0]
+    def held(self, key: Hashable, *, favoured: bool = False) -> Any:
+        """Return a value, or None if it has to be loaded."""
+        if favoured and key in self._values[False]:
+            self._values[True][key] = self._values[False].pop(key)
+        for values in self._values.values():
+            if key in values:
+                values.move_to_end(key)
+                return values[key][0]
+        return None
 
-    def _keep(self, key: Hashable) -> None:
+    def load(
+        self,
+        key: Hashable,
+        load: Callable[[], tuple[T, int]],
+        threads: Executor | None = None,
+        *,
+        favoured: bool = False,
+    ) -> "asyncio.Future[tuple[T, int]]":
+        """Start `load`, which returns the value and its size in bytes, or join the one that is under way."""
+        if key not in self._loading:
+            self._loading[key] = asyncio.get_running_loop().run_in_executor(threads, load)
+            self._loading[key].add_done_callback(lambda _: self._keep(key, favoured))
+        return self._loading[key]
+
+    async def get(self, key: Hashable, load: Callable[[], tuple[T, int]]) -> T:
+        value: T | None = self.held(key)
+        # Shielded, so that a request that is cancelled does not cancel the load for the others.
+        return (await asyncio.shield(self.load(key, load)))[0] if value is None else value
+
+    def _keep(self, key: Hashable, favoured: bool) -> None:
         loaded = self._loading.pop(key)
         if loaded.cancelled() or loaded.exception():
             return
-        self._values[key] = loaded.result()
-        self._used += loaded.result()[1]
-        while self._used > self._budget and len(self._values) > 1:
-            self._used -= self._values.popitem(last=False)[1][1]
+        self._values[favoured][key] = loaded.result()
+        used = {which: sum(size for _, size in values.values()) for which, values in self._values.items()}
+        for which in (False, True):
+            values, floor = self._values[which], _FAVOURED_SHARE * self._budget if which and not favoured else 0
+            while sum(used.values()) > self._budget and used[which] > floor and next(iter(values)) != key:
+                used[which] -= values.popitem(last=False)[1][1]
+
+
+def size_of(fit: Fit) -> int:
+    return _LEAST_BYTES + sum(int(table.nbytes) for table in fit.result.tables.values())

@@ -27,6 +27,8 @@ def error_reply(error: ProblemError, *, to_browser: bool = False) -> Response:
     headers = {}
     if error.retry_after is not None:
         headers["Retry-After"] = str(error.retry_after)
+    if error.status == 408:
+        headers["Connection"] = "close"
     if error.status == 401:
         headers["WWW-Authenticate"] = 'Basic realm="Credence: your API key is the password"' if to_browser else "Bearer"
     return problem_reply(error.as_dict(), headers)

@@ -1,35 +1,51 @@
 """Routers whose routes admit the caller before they read the body."""
 
+import asyncio
+import contextlib
 import re
 from collections.abc import Callable, Coroutine
+from datetime import date
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, Path, Query, Request, Response
+from fastapi import APIRouter, Depends, Header, Path, Query, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import AwareDatetime, BeforeValidator
 from starlette.datastructures import Headers
 
-from app.api.access import Caller
-from app.api.bodies import read_json
-from app.api.gate import CALLER, HEADERS
+from app.api.callers import LONGEST_IDEMPOTENCY_KEY, Caller
+from app.api.json_slices import Sliced, whole
 from app.api.schemas import PROBLEMS
+from app.api.scope import CALLER
+from app.kinds.validation import complaint
 from app.problems import InputError, listed, quoted
 from app.store.keys import Role
 from app.store.models import NAME_PATTERN
 from app.store.rows import LATEST
 
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
+IdempotencyKey = Annotated[
+    str | None,
+    Header(
+        alias="Idempotency-Key",
+        min_length=1,
+        max_length=LONGEST_IDEMPOTENCY_KEY,
+        description="Makes a retry safe: the same key and request take effect once, and get the same answer.",
+    ),
+]
 
 
 async def identify(request: Request) -> Caller:
-    scope = request.scope
-    caller: Caller = await scope["app"].state.access.identify(scope[HEADERS].get(b"authorization"), scope["method"])
-    scope[CALLER] = caller
+    caller: Caller = await request.app.state.access.identify(request)
     return caller
 
 
 async def _admitted(request: Request) -> Caller:
     caller: Caller = request.scope[CALLER]
+    return caller
+
+
+async def _writer(caller: Annotated[Caller, Depends(_admitted)], key: IdempotencyKey = None) -> Caller:
+    """Declares the header that `Caller.commit` honours."""
     return caller
 
 
@@ -47,6 +63,18 @@ class _ParsedRequest(Request):
 
     async def json(self) -> Any:
         return self._parsed
+
+
+async def _handle_with_body(handle: Handler, caller: Caller) -> Response:
+    async with contextlib.AsyncExitStack() as held:
+        caller.let_body_go = held.aclose
+        parsed = await held.enter_async_context(caller.service.bodies.json(caller.request, "max_rows"))
+        if isinstance(parsed, Sliced):
+            parsed = await asyncio.to_thread(whole, parsed)
+            held.callback(parsed.clear)  # FastAPI keeps hold of it until the reply.
+        # The body may have taken long enough for the key to be revoked.
+        await caller.request.app.state.access.holder_of(caller.key, caller.patience)
+        return await handle(_ParsedRequest(caller.request, parsed))
 
 
 def _query_names(route: APIRoute) -> list[str]:
@@ -67,6 +95,7 @@ def guarded_router(role: Role, *, direct: bool = False, **options: Any) -> APIRo
     """Return a router for callers with at least `role`.
 
     The endpoints of a `direct` router take the request alone and skip FastAPI's parsing, which outweighs a quote.
+    They are the quotes, and alone have the grace of an outage.
     """
 
     class GuardedRoute(APIRoute):
@@ -75,13 +104,11 @@ def guarded_router(role: Role, *, direct: bool = False, **options: Any) -> APIRo
             parameters = None if direct else _query_names(self)
 
             async def guard(request: Request) -> Response:
-                caller = await identify(request)
+                caller = await request.scope["app"].state.access.identify(request, quoting=direct)
                 caller.require(role)
                 if parameters is not None:
                     _refuse_others(request, parameters)
-                if self.body_field:
-                    request = _ParsedRequest(request, await read_json(request, caller.service.limits))
-                return await handle(request)
+                return await (_handle_with_body(handle, caller) if self.body_field else handle(request))
 
             return guard
 
@@ -95,12 +122,21 @@ def example(value: Any) -> Any:
     return {"example": {"summary": value if isinstance(value, str) else "Example", "value": value}}
 
 
+def _spelt_as_a_date(value: Any) -> Any:
+    """Pydantic would read a number as seconds since 1970, and drop a time's zone."""
+    if not (isinstance(value, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", value)):
+        raise ValueError("Give a date as year-month-day, such as 2027-01-01")
+    return value
+
+
 # The + of an offset arrives as a space where a client has not escaped it.
 Moment = Annotated[
     AwareDatetime,
     BeforeValidator(lambda v: re.sub(r"(?<=:\d\d)(\.\d+)? (?=\d\d:?\d\d$)", r"\1+", v) if isinstance(v, str) else v),
 ]
+Day = Annotated[date, BeforeValidator(_spelt_as_a_date)]
 Admitted = Annotated[Caller, Depends(_admitted)]
+Writer = Annotated[Caller, Depends(_writer)]
 FitId = Annotated[
     str, Path(description="A fit's id, or `latest` for the newest that succeeded.", openapi_examples=example(LATEST))
 ]
@@ -109,6 +145,7 @@ ModelName = Annotated[str, Path(description="The model's name.", openapi_example
 NewModelName = Annotated[
     str,
     Path(description="Letters, digits, `.`, `_` and `-`.", pattern=NAME_PATTERN, openapi_examples=example("motor")),
+    complaint("Use up to 100 letters, digits, `.`, `_` and `-`, the first a letter or digit"),
 ]
 PageSize = Annotated[int, Query(ge=1, le=1000, description="The most items in one page.")]
 Cursor = Annotated[str | None, Query(max_length=200, description="The `next_cursor` of the previous page.")]

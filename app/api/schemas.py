@@ -1,7 +1,7 @@
 """The shapes of replies, for the OpenAPI schema."""
 
 import operator
-from datetime import datetime
+from datetime import date, datetime
 from functools import cache, reduce
 from typing import Annotated, Any, Literal
 
@@ -10,6 +10,7 @@ from pydantic import Field, create_model
 from app.kinds.registry import KIND_NAMES, all_kinds, get_kind
 from app.kinds.requests import Cell
 from app.kinds.results import Reply
+from app.store import audit, calendar
 from app.store.keys import Role
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
@@ -39,10 +40,11 @@ _PROBLEM = {"application/problem+json": {"schema": {"$ref": "#/components/schema
 PROBLEMS: dict[int | str, dict[str, Any]] = {
     422: {"description": "The request is wrong, or the data cannot be fitted.", "content": _PROBLEM},
     "4XX": {
-        "description": "Not allowed (401, 403), not found (404), not now (409, 412) or past a limit (413, 429).",
+        "description": "Not allowed (401, 403), not found (404), not now (408, 409, 412) or past a limit (413, 429).",
         "content": _PROBLEM,
     },
-    503: {"description": "The database is away. See `Retry-After`.", "content": _PROBLEM},
+    503: {"description": "The database is away, or the server is busy. See `Retry-After`.", "content": _PROBLEM},
+    507: {"description": "A disk is full, and nothing was stored.", "content": _PROBLEM},
 }
 
 
@@ -96,13 +98,19 @@ class FitPage(Reply):
 
 class ModelVersion(Reply):
     name: str
-    version: int = Field(description="Counts from 1. In quotation marks, it is the ETag.")
+    version: int = Field(description="Counts every change to the model, from 1.")
     fit: str
     kind: str
     published_at: datetime
     published_by: str
     restores: int | None = Field(description="For a rollback, the version that it brought back.")
     note: str | None
+    effective_from: date | None = Field(description="Null if it took effect when it was published.")
+    status: calendar.Status = Field(
+        description="An `expired` version still prices the dates that were its own, and a `replaced` one prices none."
+    )
+    latest_version: int = Field(description="The model's last change. In quotation marks, it is the ETag.")
+    warnings: list[Notice] | None = Field(None, description="In the reply to a change: what its maker should know.")
 
 
 class ModelPage(Reply):
@@ -125,6 +133,20 @@ class NewKey(Key):
 
 class KeyList(Reply):
     items: list[Key]
+
+
+class AuditEvent(Reply):
+    id: str
+    created_at: datetime
+    actor: str = Field(description="The key's name and id, or the account that ran a command.")
+    action: audit.Action
+    subject: str = Field(description="A model's name, or the id of a fit, dataset or key.")
+    details: dict[str, Any]
+
+
+class AuditPage(Reply):
+    items: list[AuditEvent]
+    next_cursor: NextCursor
 
 
 def _any_of(models: list[Any]) -> Any:
@@ -175,5 +197,7 @@ def quotes_model() -> type[Reply]:
         fit=(str, Field(description="The fit that priced them.")),
         model=(str | None, Field(None, description="When asked for by a model's name: that name.")),
         model_version=(int | None, Field(None, description="When asked for by a model's name: its version.")),
+        effective_date=(date | None, Field(None, description="When asked for by a model's name: the date priced.")),
+        stale=(bool, Field(False, description="True if the database was away, so that a change may have been missed.")),
         quotes=(list[quote], Field(description="One for each row, in order.")),  # type: ignore[valid-type]
     )

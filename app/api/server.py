@@ -2,16 +2,15 @@
 
 import contextlib
 import gc
-import os
+import math
 import signal
 import socket
 import sys
-import tempfile
-from collections.abc import Iterator
 
 import uvicorn
 
 from app.api.access import is_loopback
+from app.api.counts import shared_between_processes
 from app.problems import InputError
 from app.settings import Settings
 from app.store import keys
@@ -21,7 +20,7 @@ from app.store.migrate import migrate
 
 def serve(settings: Settings, host: str, port: int, workers: int) -> None:
     """Migrate and serve. The processes read `settings` from the environment again."""
-    with contextlib.closing(Database(settings)) as database:
+    with contextlib.closing(Database(settings, math.inf)) as database:
         migrate(database)
         with database.read() as connection:
             if settings.access == "local" and not is_loopback(host) and not keys.any_exists(connection):
@@ -32,11 +31,11 @@ def serve(settings: Settings, host: str, port: int, workers: int) -> None:
                 )
     address = f"http://{f'[{host}]' if ':' in host else host}:{port}"
     _require_free(host, port)
-    print(f"Credence is starting. Its docs are at {address}/docs", flush=True)
+    print(f"Credence is starting. Its docs are at {address}{settings.path_prefix}/docs", flush=True)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # Uvicorn raises the signal again after a clean stop.
     if workers > 1:
         gc.enable()  # The application starts in other processes.
-    with _shared_metrics(workers):
+    with shared_between_processes() if workers > 1 else contextlib.nullcontext():
         uvicorn.run(
             "app.api.application:create_app",
             factory=True,
@@ -61,13 +60,3 @@ def _require_free(host: str, port: int) -> None:
         raise InputError(
             f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --host or --port."
         ) from error
-
-
-@contextlib.contextmanager
-def _shared_metrics(workers: int) -> Iterator[None]:
-    if workers == 1:
-        yield
-        return
-    with tempfile.TemporaryDirectory(prefix="credence-metrics-") as folder:
-        os.environ.setdefault("PROMETHEUS_MULTIPROC_DIR", folder)
-        yield

@@ -2,6 +2,8 @@
 
 import contextlib
 import gc
+import getpass
+import math
 import os
 import signal
 import sys
@@ -42,9 +44,16 @@ def _migrated_database() -> Iterator["Database"]:
     from app.store.database import Database
     from app.store.migrate import migrate
 
-    with contextlib.closing(Database(read_settings())) as database:
+    with contextlib.closing(Database(read_settings(), math.inf)) as database:
         migrate(database)
         yield database
+
+
+def _operator() -> str:
+    """Name whoever runs a command, for the audit trail."""
+    with contextlib.suppress(KeyError, OSError):  # A container's user may have no name.
+        return f"command line ({getpass.getuser()})"
+    return "command line"
 
 
 @app.command()
@@ -82,30 +91,29 @@ def worker() -> None:
     signals: list[int] = []
     for each in (signal.SIGINT, signal.SIGTERM):
         signal.signal(each, lambda number, _: signals.append(number))
-    from app.jobs.queues import open_queue
     from app.jobs.worker import Worker
     from app.logs import configure_logs, log
     from app.settings import read_settings
 
     settings = read_settings()
     configure_logs(settings.log_level)
-    with _migrated_database() as database:
-        running = Worker(database, open_queue(database), settings)
-        running.start()
-        log("info", "worker_started", slots=settings.job_slots, version=__version__)
-        while not signals:
-            time.sleep(0.1)
-        running.drain(at_once=signal.SIGINT in signals)
-        running.stop()
+    with _migrated_database():
+        running = Worker(settings)
+    running.start()
+    log("info", "worker_started", slots=settings.job_slots, version=__version__)
+    while not signals:
+        time.sleep(0.1)
+    running.drain(at_once=signal.SIGINT in signals)
+    running.stop()
 
 
 @app.command()
 def migrate() -> None:
     """Bring the database to the current schema."""
-    from app.store.schema import REVISION
+    from app.store.migrate import stored_revision
 
-    with _migrated_database():
-        print(f"The database is at schema {REVISION}.")
+    with _migrated_database() as database, database.read() as connection:
+        print(f"The database is at schema {stored_revision(connection)}.")
 
 
 @app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True}, add_help_option=False)
@@ -132,7 +140,7 @@ def prune(
             workspaces = [workspace] if workspace else retention.workspaces(connection)
         for name in workspaces:
             with database.write() as connection:
-                counts = retention.prune(connection, name, timedelta(days=older_than), dry_run=dry_run)
+                counts = retention.prune(connection, name, timedelta(days=older_than), _operator(), dry_run=dry_run)
             fits, datasets = fits + counts[0], datasets + counts[1]
     outlast_leases()
     print(f"{'Would delete' if dry_run else 'Deleted'} {fits:,} fits and {datasets:,} datasets.")
@@ -149,7 +157,7 @@ def create_key(
     from app.store.database import outlast_leases
 
     with _migrated_database() as database, database.write() as connection:
-        created = keys.create(connection, workspace, role, name)
+        created = keys.create(connection, workspace, role, name, _operator())
     outlast_leases()
     print(created["key"])
     if sys.stderr.isatty():
@@ -177,6 +185,6 @@ def revoke_key(key: Annotated[str, Argument(help="A key's id, or the key itself.
     from app.store.database import outlast_leases
 
     with _migrated_database() as database, database.write() as connection:
-        keys.revoke(connection, None, key)
+        keys.revoke(connection, None, key, _operator())
     outlast_leases()
     print("Revoked.")

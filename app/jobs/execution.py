@@ -15,7 +15,7 @@ from app.problems import Notice, ProblemError, internal_error
 from app.settings import Settings
 from app.store import claims, datasets, fits
 from app.store.claims import Claim
-from app.store.database import Database, UnavailableError
+from app.store.database import Database, StorageFullError, UnavailableError
 from app.store.rows import Record
 
 _PATIENCE_SECONDS = 120
@@ -25,13 +25,15 @@ def execute(database: Database, settings: Settings, claim: Claim, progress: Call
     """Run a fit to `succeeded` or `failed`. If the database stays away, raise `UnavailableError` and store nothing."""
     try:
         fit, record = _estimate(database, settings, claim, progress)
-        _persist(database, lambda connection: _store(connection, claim, fit, record))
-    except UnavailableError:
-        raise
+        packed = pack_result(fit)  # before the transaction, which holds SQLite's one lock
+        _persist(database, lambda connection: _store(connection, claim, fit, record, packed))
     except Exception as error:
+        # A result that has no room fails, since fitting it again and again would not make any.
+        if isinstance(error, UnavailableError) and not isinstance(error, StorageFullError):
+            raise
         problem = _as_problem(error, settings, claim).as_dict()
         log("info", "fit_failed", fit=claim.fit_id, code=problem["code"])
-        _persist(database, lambda connection: claims.fail(connection, claim, problem))
+        _persist(database, lambda connection: claims.fail(connection, claim, problem), is_small=True)
 
 
 def out_of_memory(settings: Settings) -> ProblemError:
@@ -58,18 +60,21 @@ def _estimate(
     return fit.warned(inferred), record
 
 
-def _store(connection: sa.Connection, claim: Claim, fit: Fit, record: Record) -> None:
-    if not claims.succeed(connection, claim, *pack_result(fit)):
+def _store(
+    connection: sa.Connection, claim: Claim, fit: Fit, record: Record, packed: tuple[Record, dict[str, bytes]]
+) -> None:
+    if not claims.succeed(connection, claim, *packed):
         return
     for companion in fit.result.companions:
         added = new_fit(companion.id, companion.kind, companion.request, record["created_by"])
         # Dated just before its parent, so that `latest` is the fit that was asked for.
         fits.add(connection, claim.workspace, added, record["created_at"] - timedelta(microseconds=1))
         if taken := claims.take(connection, companion.id, claim.token):
-            _store(connection, taken, Fit(get_kind(companion.kind), companion.request, companion.result), record)
+            other = Fit(get_kind(companion.kind), companion.request, companion.result)
+            _store(connection, taken, other, record, pack_result(other))
 
 
-def _persist(database: Database, write: Callable[[sa.Connection], object]) -> None:
+def _persist(database: Database, write: Callable[[sa.Connection], object], *, is_small: bool = False) -> None:
     """Outwait a short loss of the database, which is cheaper than fitting again."""
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while True:
@@ -77,8 +82,8 @@ def _persist(database: Database, write: Callable[[sa.Connection], object]) -> No
             with database.write() as connection:
                 write(connection)
             return
-        except UnavailableError:
-            if time.monotonic() > deadline:
+        except UnavailableError as error:
+            if time.monotonic() > deadline or (isinstance(error, StorageFullError) and not is_small):
                 raise
             time.sleep(1)
 

@@ -7,6 +7,8 @@ import secrets
 import socket
 import threading
 import time
+from datetime import timedelta
+from pathlib import Path
 
 import psutil
 
@@ -22,6 +24,7 @@ from app.store.database import Database, UnavailableError
 
 _WATCH_SECONDS = 0.1
 _HEARTBEAT_SECONDS = 0.5
+_MISSED_BEATS = 3  # Copies of one virtual machine look alike in every way, so a fit that beats is never taken.
 
 
 class Runner:
@@ -51,16 +54,21 @@ class Runner:
         asked = time.monotonic()
         try:
             with self._database.read() as connection:
-                running = claims.running(connection)
+                running = self._of_others(claims.running(connection))
+            if running and not self._database.is_postgresql:
+                # A long write holds up SQLite's heartbeats but not its readers, so look again as a writer.
+                with self._database.write() as connection:
+                    running = self._of_others(claims.running(connection))
         except UnavailableError:
             self._listening_since = math.inf
             raise
         # Silence counts only while the database could have heard a heartbeat, which it cannot if it is away or hangs.
-        answered = time.monotonic()
-        self._listening_since = answered if answered - asked > 2 else min(self._listening_since, answered)
+        answered, stalled = time.monotonic(), self._settings.stalled_seconds
+        hung = answered - asked > min(2, stalled / 4)
+        self._listening_since = answered if hung else min(self._listening_since, answered)
         for claim, silence in running:
-            silent = min(silence.total_seconds(), answered - self._listening_since) > self._settings.stalled_seconds
-            if claim.token not in self._tokens and (silent or _has_died_here(claim.token)):
+            is_silent = min(silence, answered - self._listening_since) > stalled
+            if is_silent or (silence > _MISSED_BEATS * _HEARTBEAT_SECONDS and _has_died_here(claim.token)):
                 log("warning", "fit_recovered", fit=claim.fit_id, attempt=claim.attempt)
                 self._retry(claim, counted=True)
 
@@ -73,6 +81,9 @@ class Runner:
         while self._tokens:
             time.sleep(0.05)
         self._pool.close()
+
+    def _of_others(self, running: list[tuple[Claim, timedelta]]) -> list[tuple[Claim, float]]:
+        return [(claim, silence.total_seconds()) for claim, silence in running if claim.token not in self._tokens]
 
     def _run_claimed(self, claim: Claim) -> str:
         process, ending = self._pool.take(), "crashed"
@@ -143,10 +154,14 @@ class Runner:
 
 
 def _machine() -> str:
-    """Name the set of processes that this one can see. Containers may share a host name, but not a namespace."""
+    """Name the set of processes that this one can see.
+
+    Containers may share a host name and a boot, and machines a host name and the number of their first namespace.
+    """
     with contextlib.suppress(OSError):
-        return f"{socket.gethostname()}/{os.readlink('/proc/self/ns/pid')}"
-    return socket.gethostname()
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{socket.gethostname()}/{boot}/{os.readlink('/proc/self/ns/pid')}"
+    return f"{socket.gethostname()}/{psutil.boot_time()}"
 
 
 def _has_died_here(token: str) -> bool:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import sqlalchemy as sa
@@ -27,6 +28,7 @@ class Submission:
     kind: str
     request: FitRequest
     idempotency_key: str | None = None
+    confirm: Callable[[sa.Connection], None] = lambda connection: None  # raises if it may no longer be stored
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ def submit(database: Database, queue: Queue, settings: Settings, submission: Sub
         fit = new_fit(new_id(), submission.kind, request, submission.by, key, fingerprint)
         fits.add(connection, workspace, fit)
         queue.add(connection, fit.id)
+        submission.confirm(connection)
         return Accepted(fits.get(connection, workspace, fit.id), rows)
 
 

@@ -5,17 +5,21 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from app.jobs.processes import warm_up
-from app.jobs.queues import Queue
+from app.jobs.queues import open_queue
 from app.jobs.repetition import repeat
 from app.jobs.runner import Runner
 from app.settings import Settings
-from app.store.database import Database, UnavailableError
+from app.store.database import STOPPING_TIMEOUT, Database, UnavailableError
 
 SMALL_FIT_ROWS = 20_000
+_TIMEOUT = 10  # seconds; its own queries are short, and a fit is not watched while one waits
 
 
 class Worker:
-    def __init__(self, database: Database, queue: Queue, settings: Settings) -> None:
+    def __init__(self, settings: Settings) -> None:
+        # Its own connections, so that no request can hold up a heartbeat.
+        database = self._database = Database(settings, min(settings.database_timeout_seconds, _TIMEOUT), pool_size=2)
+        queue = open_queue(database)
         self._runner = Runner(database, queue, settings)
         stop = self._runner.draining
         self._threads = [
@@ -43,6 +47,7 @@ class Worker:
     def drain(self, *, at_once: bool = False) -> None:
         """Take no more fits. Running ones go back to the queue after the time that the settings allow, or at once."""
         self._runner.drain(0 if at_once else self._drain_seconds)
+        self._database.hurry(STOPPING_TIMEOUT)
 
     def stop(self) -> None:
         """Take no more fits, and wait until the running ones have ended or been handed back."""
@@ -51,3 +56,4 @@ class Worker:
         for thread in self._threads:
             thread.join()
         self._runner.close()
+        self._database.close()

@@ -83,12 +83,14 @@ def fail(connection: sa.Connection, claim: Claim, problem: Record) -> bool:
     return _finish(connection, claim.holds, status="failed", error=problem)
 
 
-def cancel(connection: sa.Connection, workspace: str, fit_id: str) -> None:
+def cancel(connection: sa.Connection, workspace: str, fit_id: str) -> bool:
+    """Return whether it was this call that cancelled the fit."""
     rows.refuse_latest(fit_id)
     status(connection, workspace, fit_id)
-    _finish(connection, sa.and_(fits.c.id == fit_id, fits.c.status.in_(UNFINISHED)), status="cancelled")
+    done = _finish(connection, sa.and_(fits.c.id == fit_id, fits.c.status.in_(UNFINISHED)), status="cancelled")
     if (ended := status(connection, workspace, fit_id)["status"]) != "cancelled":
         raise rows.conflict("fit_finished", f"The fit has already {ended}, so there is nothing to cancel.")
+    return done
 
 
 def queue_depth(connection: sa.Connection) -> dict[str, int]:

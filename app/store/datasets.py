@@ -1,5 +1,6 @@
 """Stored tables."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import sqlalchemy as sa
 
 from app.store import rows
 from app.store.database import lock, now
-from app.store.rows import Record
+from app.store.rows import Content, Record
 from app.store.schema import FORMAT_VERSION, dataset_chunks, datasets, fit_datasets
 
 _SHOWN = [column for column in datasets.c if column.name not in ("workspace", "format_version")]
@@ -22,7 +23,7 @@ class NewDataset:
     columns: list[dict[str, str]]
     preview: list[dict[str, Any]]
     warnings: list[dict[str, str]]
-    contents: dict[str, bytes]
+    contents: Mapping[str, Content]
 
 
 def add(connection: sa.Connection, workspace: str, dataset: NewDataset) -> str:
@@ -54,16 +55,18 @@ def content(connection: sa.Connection, identifier: str, name: str) -> bytes:
     return contents[name]
 
 
-def delete(connection: sa.Connection, workspace: str, identifier: str) -> None:
+def delete(connection: sa.Connection, workspace: str, identifier: str) -> Record:
+    """Return the `name` and `sha256` that it had."""
     rows.refuse_latest(identifier)
     lock(connection, workspace)
-    get(connection, workspace, identifier)
+    dataset = get(connection, workspace, identifier)
     users = connection.scalars(
         sa.select(fit_datasets.c.fit_id).where(fit_datasets.c.dataset_id == identifier).limit(10)
     )
     if fits := users.all():
         raise rows.conflict("dataset_in_use", "Fits use this dataset. Delete them first.", fits)
     connection.execute(datasets.delete().where(datasets.c.id == identifier))
+    return {"name": dataset["name"], "sha256": dataset["sha256"]}
 
 
 def is_unused() -> sa.ColumnElement[bool]:

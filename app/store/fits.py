@@ -1,6 +1,6 @@
 """The job table as its users see it: adding, finding, listing and deleting fits."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -103,18 +103,26 @@ def with_idempotency_key(connection: sa.Connection, workspace: str, key: str) ->
     return next(iter(rows.records(connection, query)), None)
 
 
+def still_unfinished(connection: sa.Connection, identifiers: Collection[str]) -> dict[str, str]:
+    """Return the status of those of these fits that have not ended."""
+    query = sa.select(fits.c.id, fits.c.status).where(fits.c.id.in_(identifiers), fits.c.status.in_(UNFINISHED))
+    return {row.id: row.status for row in connection.execute(query)}
+
+
 def count_unfinished(connection: sa.Connection, workspace: str) -> int:
     query = sa.select(sa.func.count()).where(fits.c.workspace == workspace, fits.c.status.in_(UNFINISHED))
     return connection.execute(query).scalar_one()
 
 
-def delete(connection: sa.Connection, workspace: str, identifier: str) -> None:
+def delete(connection: sa.Connection, workspace: str, identifier: str) -> Record:
+    """Return the `name` and `kind` that it had."""
     rows.refuse_latest(identifier)
     lock(connection, workspace)
-    status(connection, workspace, identifier)
+    fit = _find(connection, workspace, identifier, fits.c.name, fits.c.kind)
     names = sa.select(model_versions.c.name).where(model_versions.c.fit == identifier).distinct().limit(10)
     if models := connection.scalars(names).all():
         raise rows.conflict("fit_published", "Models have published this fit, so it is kept for good.", models)
     used = connection.scalars(sa.select(fit_datasets.c.dataset_id).where(fit_datasets.c.fit_id == identifier)).all()
     connection.execute(fits.delete().where(fits.c.id == identifier))
     connection.execute(datasets.delete().where(datasets.c.id.in_(used), datasets.c.inline, is_unused()))
+    return fit

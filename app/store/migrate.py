@@ -1,12 +1,16 @@
 """Bringing a database to the current schema, safely when several processes try at once."""
 
+import contextlib
+import time
 from pathlib import Path
 
 import sqlalchemy as sa
 
 from app.problems import ProblemError
-from app.store.database import Database, UnavailableError, lock
-from app.store.schema import REVISION
+from app.store.database import BusyError, Database, UnavailableError, lock
+from app.store.schema import REVISION, breaking_revisions, metadata
+
+_ATTEMPTS = 40
 
 
 def scripts_folder() -> Path:
@@ -22,24 +26,61 @@ def stored_revision(connection: sa.Connection) -> str | None:
     return revision
 
 
-def require_current_schema(connection: sa.Connection) -> None:
-    if (revision := stored_revision(connection)) != REVISION:
-        raise _wrong_schema(revision)
+def require_usable_schema(connection: sa.Connection, accepted: str | None = None) -> str:
+    """Return the revision, if it is this version's or a later one that only adds. One `accepted` before is trusted."""
+    revision = stored_revision(connection)
+    if revision and (revision in (REVISION, accepted) or (revision > REVISION and _only_adds(connection))):
+        return revision
+    raise _wrong_schema(revision)
+
+
+def _only_adds(connection: sa.Connection) -> bool:
+    """Return whether a later schema is ours and more, so that our queries and inserts still work and mean the same.
+
+    One that shows no addition at all has changed something that cannot be seen from here.
+    """
+    inspector = sa.inspect(connection)
+    tables = {name for name in inspector.get_table_names() if not name.startswith(("alembic_", "procrastinate_"))}
+    if not tables >= metadata.tables.keys():
+        return False
+    adds = tables > metadata.tables.keys()
+    for name, table in metadata.tables.items():
+        stored = {column["name"]: column for column in inspector.get_columns(name)}
+        added = [column for column in stored.values() if column["name"] not in table.c]
+        if any(column.name not in stored for column in table.c):
+            return False
+        if not all(column["nullable"] or column["default"] is not None for column in added):
+            return False
+        adds |= bool(added) or len(inspector.get_indexes(name)) > len(table.indexes)
+    return adds and not connection.scalar(sa.select(sa.exists().where(breaking_revisions.c.revision > REVISION)))
 
 
 def migrate(database: Database) -> None:
+    """Bring the schema up to this version's. A later one that only adds is left as it is."""
     try:
-        with database.write() as connection:
-            lock(connection, "migrations")
-            if (revision := stored_revision(connection)) != REVISION:
-                _upgrade(connection, revision)
-            if database.is_postgresql:
-                _upgrade_queue(connection)
+        for _ in range(_ATTEMPTS - 1):
+            with contextlib.suppress(BusyError):
+                return _migrate_once(database)
+            time.sleep(1)
+        return _migrate_once(database)
     except (UnavailableError, sa.exc.DBAPIError) as error:
         # Only the operator reads this, so unlike a reply it may say where the database is.
         cause = str(getattr(error.__cause__, "orig", None) or getattr(error, "orig", error)).partition("\n")[0]
         place = database.url.set(query={}).render_as_string(hide_password=True)
         raise UnavailableError(f"Cannot use the database at {place}: {cause}") from error
+
+
+def _migrate_once(database: Database) -> None:
+    with database.write() as connection:
+        lock(connection, "migrations")
+        if database.is_postgresql:
+            # Quotes queue behind a change that waits for a table, so it gives way and tries again.
+            connection.exec_driver_sql("SET LOCAL lock_timeout = '500ms'")
+        if (revision := stored_revision(connection)) is None or revision < REVISION:
+            _upgrade(connection, revision)
+        require_usable_schema(connection)
+        if database.is_postgresql:
+            _upgrade_queue(connection)
 
 
 def _wrong_schema(revision: str | None) -> ProblemError:

@@ -2,15 +2,16 @@
 
 import re
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import sqlalchemy as sa
 
 from app.problems import InputError, ProblemError, quoted
 
 Record: TypeAlias = dict[str, Any]
+Content: TypeAlias = bytes | memoryview | IO[bytes]
 LATEST = "latest"  # stands for the id of a workspace's newest upload or finished fit
 _ID = re.compile(r"[0-9a-f-]{36}")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -70,13 +71,21 @@ def bad_cursor() -> InputError:
     )
 
 
-def write_contents(connection: sa.Connection, chunks: sa.Table, owner_id: str, contents: Mapping[str, bytes]) -> None:
+def write_contents(connection: sa.Connection, chunks: sa.Table, owner_id: str, contents: Mapping[str, Content]) -> None:
     for name, content in contents.items():
-        for position, start in enumerate(range(0, len(content), _CHUNK_BYTES)):
-            chunk = content[start : start + _CHUNK_BYTES]
+        for position, chunk in enumerate(_chunks_of(content)):
             connection.execute(
                 chunks.insert(), {"owner_id": owner_id, "name": name, "position": position, "content": chunk}
             )
+
+
+def _chunks_of(content: Content) -> Iterator[bytes]:
+    source: Any = content
+    if hasattr(source, "read"):
+        source.seek(0)
+        return iter(lambda: source.read(_CHUNK_BYTES), b"")
+    view = memoryview(source).cast("B")
+    return (bytes(view[start : start + _CHUNK_BYTES]) for start in range(0, len(view), _CHUNK_BYTES))
 
 
 def read_contents(

@@ -5,7 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-REVISION = "0001"
+REVISION = "0002"
 # The layout of stored JSON and Parquet. A release must read every earlier format.
 FORMAT_VERSION = 1
 
@@ -110,7 +110,7 @@ fit_times = sa.Table(
     _required("seconds", sa.Float),
 )
 
-# Only ever added to: a model is its highest version.
+# Only ever added to: see `calendar`.
 model_versions = sa.Table(
     "model_versions",
     metadata,
@@ -122,6 +122,8 @@ model_versions = sa.Table(
     _required("published_by", sa.Text),
     sa.Column("restores", sa.Integer),
     sa.Column("note", sa.Text),
+    sa.Column("effective_from", sa.Date),
+    _required("retired", sa.Boolean, server_default=sa.false()),
     sa.Index("model_versions_by_fit", "fit"),
 )
 
@@ -137,3 +139,30 @@ api_keys = sa.Table(
     sa.Column("revoked_at", Instant),
     sa.Index("api_keys_by_hash", "sha256", unique=True),
 )
+
+audit_events = sa.Table(
+    "audit_events",
+    metadata,
+    _required("id", sa.Text, primary_key=True),
+    _required("workspace", sa.Text),
+    _required("created_at", Instant),
+    _required("actor", sa.Text),
+    _required("action", sa.Text),
+    _required("subject", sa.Text),
+    _required("details", Json),
+    sa.Index("audit_events_by_age", "workspace", "created_at", "id"),
+)
+
+idempotent_writes = sa.Table(
+    "idempotent_writes",
+    metadata,
+    _required("workspace", sa.Text, primary_key=True),
+    _required("key_hash", sa.Text, primary_key=True),
+    _required("request_hash", sa.Text),
+    _required("created_at", Instant),
+    sa.Column("outcome", Json),
+    sa.Index("idempotent_writes_by_age", "workspace", "created_at"),
+)
+
+# A migration that changes what stored rows mean adds its revision here, and earlier versions then stop being ready.
+breaking_revisions = sa.Table("breaking_revisions", metadata, _required("revision", sa.Text, primary_key=True))

@@ -65,7 +65,7 @@ def test_every_route_checks_the_key_and_its_role(shared_server, client_for):
         problem(anonymous.request(method, url), 401)
         problem(wrong.request(method, url), 401)
         assert (engine.request(method, url).status_code == 403) == (name not in OPEN_TO_QUOTE_KEYS), name
-        assert (analyst.request(method, url).status_code == 403) == path.startswith("/v1/keys"), name
+        assert (analyst.request(method, url).status_code == 403) == path.startswith(("/v1/keys", "/v1/audit")), name
 
 
 def test_a_revoked_key_stops_at_once(shared_server, backend, client_for):

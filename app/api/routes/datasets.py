@@ -1,20 +1,24 @@
 """Uploading, listing and deleting tables."""
 
+import asyncio
 from typing import IO, Annotated
 
+import sqlalchemy as sa
 from fastapi import Path, Query, Request, Response
 from pydantic import Field
 
-from app.api.bodies import read_upload, spooled_body
+from app.api.bodies import spooled_body
 from app.api.replies import json_reply
-from app.api.routing import Admitted, Cursor, ExactId, PageSize, example, guarded_router
+from app.api.routing import Admitted, Cursor, ExactId, PageSize, Writer, example, guarded_router
 from app.api.schemas import Dataset, DatasetPage
+from app.api.uploads import read_upload
 from app.examples import example_columns
 from app.jobs.packing import pack_dataset
 from app.kinds.requests import Name
 from app.kinds.validation import validated
 from app.store import datasets
-from app.store.rows import LATEST, Record
+from app.store.datasets import NewDataset
+from app.store.rows import LATEST
 from app.tabular.reading import ReadOptions, read_file
 
 router = guarded_router("analyst", prefix="/v1/datasets", tags=["Data"])
@@ -38,7 +42,7 @@ class UploadOptions(ReadOptions):
 @router.post(
     "", summary="Upload a table", status_code=201, response_model=Dataset, openapi_extra={"requestBody": _BODY}
 )
-async def upload_dataset(request: Request, caller: Admitted, options: Annotated[UploadOptions, Query()]) -> Response:
+async def upload_dataset(request: Request, caller: Writer, options: Annotated[UploadOptions, Query()]) -> Response:
     """Stores a CSV, TSV, xlsx, Parquet, JSON or JSON Lines file, gzipped or not: the body, or the field `file`.
 
     Leave the parameters empty at first. The reply shows how the file was read, and if it is ambiguous, the error names
@@ -46,17 +50,18 @@ async def upload_dataset(request: Request, caller: Admitted, options: Annotated[
     """
     service = caller.service
 
-    def store(body: IO[bytes]) -> Record:
+    def read(body: IO[bytes]) -> tuple[NewDataset, UploadOptions]:
         upload = read_upload(body, request.headers.get("content-type"))
         in_form = {name: value for name, value in upload.fields.items() if value}
         chosen = validated(UploadOptions, options.model_dump(exclude_unset=True) | in_form)
-        reading = read_file(upload.content, chosen, service.limits)
-        dataset = pack_dataset(reading, upload.content, chosen.name or upload.filename)
-        with service.database.write() as connection:
-            return datasets.get(connection, caller.workspace, datasets.add(connection, caller.workspace, dataset))
+        content = upload.file.read()
+        return pack_dataset(read_file(content, chosen, service.limits), content, chosen.name or upload.filename), chosen
 
     async with spooled_body(request, service.limits) as body:
-        stored = await service.heavy(lambda: store(body))
+        dataset, chosen = await service.heavy(lambda: read(body))
+        sent = [dataset.sha256, chosen.model_dump(mode="json")]
+        identifier = await caller.commit(lambda connection: datasets.add(connection, caller.workspace, dataset), sent)
+    stored = await asyncio.to_thread(service.read, datasets.get, caller.workspace, identifier)
     return json_reply(stored, 201, {"Location": f"/v1/datasets/{stored['id']}"})
 
 
@@ -75,6 +80,10 @@ def read_dataset(
 
 
 @router.delete("/{id}", summary="Delete a dataset", status_code=204)
-def delete_dataset(caller: Admitted, id: ExactId) -> None:
+async def delete_dataset(caller: Writer, id: ExactId) -> None:
     """Refused with 409 while a fit uses it."""
-    caller.service.write(datasets.delete, caller.workspace, id)
+
+    def delete(connection: sa.Connection) -> None:
+        caller.audit(connection, "dataset_deleted", id, **datasets.delete(connection, caller.workspace, id))
+
+    await caller.commit(delete)

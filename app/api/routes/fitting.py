@@ -3,11 +3,11 @@
 import json
 from typing import Annotated, Any
 
-from fastapi import Body, Header, Response
+from fastapi import Body, Response
 
 from app.api.replies import json_reply, problem_reply
 from app.api.routes.fits import with_links
-from app.api.routing import Admitted, Wait, guarded_router
+from app.api.routing import Admitted, IdempotencyKey, Wait, guarded_router
 from app.api.schemas import fit_model
 from app.jobs.submission import Submission
 from app.kinds.kind import Kind
@@ -17,16 +17,6 @@ from app.store.fits import UNFINISHED
 from app.store.rows import LATEST
 
 router = guarded_router("analyst", prefix="/v1/fits")
-
-IdempotencyKey = Annotated[
-    str | None,
-    Header(
-        alias="Idempotency-Key",
-        min_length=1,
-        max_length=255,
-        description="Makes a retry safe: the same key and body give the same fit.",
-    ),
-]
 
 
 def _for_an_upload(kind: Kind[Any, Any]) -> str:
@@ -44,12 +34,13 @@ def _add_route(kind: Kind[Any, Any]) -> None:
     }
 
     async def fit(caller: Admitted, request: Any, wait: Wait = 30, key: IdempotencyKey = None) -> Response:
-        accepted = await caller.service.submit(Submission(caller.workspace, caller.name, kind.name, request, key))
-        record = await caller.service.wait_for(caller.workspace, accepted, wait)
+        submission = Submission(caller.workspace, caller.name, kind.name, request, key, caller.confirm)
+        record = await caller.wait_for(await caller.service.submit(submission), wait)
         headers = {"Location": f"/v1/fits/{record['id']}"}
         if record["status"] == "failed":
             return problem_reply({**record["error"], "fit": record["id"]}, headers)
-        return json_reply(with_links(record), 202 if record["status"] in UNFINISHED else 201, headers)
+        linked = with_links(record, caller.service.settings.path_prefix)
+        return json_reply(linked, 202 if record["status"] in UNFINISHED else 201, headers)
 
     fit.__annotations__["request"] = Annotated[kind.request, Body(openapi_examples=examples)]
     router.post(

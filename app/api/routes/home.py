@@ -36,7 +36,8 @@ async def home(request: Request) -> Response:
     except ProblemError as problem:
         if problem.status not in (401, 403):
             raise
-    return page_reply(_template().render(fits=recent, kinds=all_kinds(), version=__version__))
+    prefix = request.scope.get("root_path", "")
+    return page_reply(_template().render(prefix=prefix, fits=recent, kinds=all_kinds(), version=__version__))
 
 
 @router.get("/sign-in")

@@ -1,32 +1,25 @@
 """Quotes, by a fit's id or a model's name. Rating engines call these on every policy, so they are kept lean."""
 
-import asyncio
 from collections.abc import Mapping
+from datetime import date
 from typing import Any
 
 from fastapi import Request, Response
-from pydantic import Field
 
-from app.api.access import Caller
-from app.api.bodies import read_json
-from app.api.gate import CALLER
-from app.api.routing import Moment, example, guarded_router
+from app.api.batches import Asked, QuoteRequest, priced, read_quotes
+from app.api.callers import Caller
+from app.api.metrics import Tally
+from app.api.routing import example, guarded_router
 from app.api.schemas import quotes_model
-from app.kinds.quoting import quote_json
+from app.api.scope import CALLER, QUOTED
+from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
 from app.kinds.registry import all_kinds
-from app.kinds.requests import Cell, Strict
-from app.kinds.validation import validated
-from app.problems import InputError, TooLargeError
-from app.store import models
+from app.problems import InputError
+from app.store.calendar import History
 from app.store.rows import LATEST, Record
 
+__all__ = ["QuoteRequest", "router"]
 router = guarded_router("quote", direct=True, prefix="/v1")
-_ROWS_ON_THE_LOOP = 500  # More than this would hold up other requests.
-
-
-class QuoteRequest(Strict):
-    rows: list[dict[str, Cell]] = Field(description="One record a quote, with the columns that the fit needs.")
-    as_of: Moment | None = Field(None, description="For a model: quote from the fit in force at this time.")
 
 
 def _described(name: str, value: str, description: str, *query: Mapping[str, Any]) -> dict[str, Any]:
@@ -50,6 +43,12 @@ _AS_OF = {
     "description": "Quote from the fit that was in force at this time, such as 2026-03-31T12:00:00Z.",
     "schema": {"type": "string", "format": "date-time"},
 }
+_EFFECTIVE_DATE = {
+    "name": "effective_date",
+    "in": "query",
+    "description": "The policies' date, which chooses the rates. By default, today.",
+    "schema": {"type": "string", "format": "date"},
+}
 
 
 @router.post(
@@ -64,12 +63,7 @@ async def quote_fit(request: Request) -> Response:
 
     Each example here goes with the fit's example of the same name.
     """
-    caller: Caller = request.scope[CALLER]
-    fit_id = await caller.service.finished_id(caller.workspace, request.scope["path_params"]["id"])
-    asked = await _read(request, caller)
-    if asked.get("as_of"):
-        raise InputError("A fit never changes, so `as_of` applies only to a model's quotes.", field="as_of")
-    return await _reply(caller, asked["rows"], {"fit": fit_id})
+    return await read_quotes(request.scope[CALLER], _from_fit)
 
 
 @router.post(
@@ -77,38 +71,68 @@ async def quote_fit(request: Request) -> Response:
     tags=["Models"],
     summary="Quote from a published model",
     response_model=quotes_model(),
-    openapi_extra=_described("name", "motor", "The model's name.", _AS_OF),
+    openapi_extra=_described("name", "motor", "The model's name.", _AS_OF, _EFFECTIVE_DATE),
 )
 async def quote_model(request: Request) -> Response:
-    """Prices each row with the fit published under this name, now or at a past time. The reply names that fit."""
-    caller: Caller = request.scope[CALLER]
-    service, name = caller.service, request.scope["path_params"]["name"]
-    asked = await _read(request, caller)
-    as_of = asked.get("as_of")
-    key = (caller.workspace, name, as_of)
-    model = await service.leases.get(key, lambda: service.read(models.get, caller.workspace, name, as_of))
-    return await _reply(caller, asked["rows"], {"fit": model["fit"], "model": name, "model_version": model["version"]})
+    """Prices each row with the fit that this name has for a date, now or at a past time. The reply names that fit."""
+    return await read_quotes(request.scope[CALLER], _from_model)
 
 
-async def _read(request: Request, caller: Caller) -> Record:
-    limits = caller.service.limits
-    body = await read_json(request, limits, "max_quotes")
-    rows = body.get("rows") if type(body) is dict else None
-    if type(rows) is list and len(rows) > limits.max_quotes:
-        raise TooLargeError("The number of rows", limits.max_quotes, "max_quotes")
-    if request.scope["query_string"] and type(body) is dict:
-        if any(body.get(name) is not None for name in request.query_params):
-            raise InputError("Give `as_of` in the query or in the body, and not in both.", field="as_of")
-        body |= request.query_params  # A misspelt `as_of` is then refused, and not priced at today's rates.
-    elif type(rows) is list and len(body) == 1 and set(map(type, rows)) <= {dict}:
-        return {"rows": rows}
-    return dict(validated(QuoteRequest, body))
+async def _from_fit(caller: Caller, asked: Asked) -> Response:
+    path, workspace = caller.service.quote_path, caller.workspace
+    fit_id = await path.finished_id(workspace, caller.request.scope["path_params"]["id"], caller.patience)
+    if asked.as_of or asked.effective_date:
+        field = "as_of" if asked.as_of else "effective_date"
+        raise InputError(f"A fit never changes, so `{field}` applies only to a model's quotes.", field=field)
+    source = caller.request.scope[QUOTED] = {"fit": fit_id}
+    quoter = await path.quoter(workspace, fit_id, caller.patience, favoured=caller.holder.role == "quote")
+    return await _reply(caller, quoter, asked, source)
 
 
-async def _reply(caller: Caller, rows: list[Record], source: Record) -> Response:
-    quoter = await caller.service.quoter(caller.workspace, source["fit"])
-    if len(rows) <= _ROWS_ON_THE_LOOP:
-        content = quote_json(quoter, rows, **source)
-    else:
-        content = await asyncio.to_thread(quote_json, quoter, rows, **source)
-    return Response(content, media_type="application/json")
+async def _from_model(caller: Caller, asked: Asked) -> Response:
+    scope, path, workspace = caller.request.scope, caller.service.quote_path, caller.workspace
+    name, tally = scope["path_params"]["name"], Tally()
+    model = await path.model(workspace, name, caller.patience)
+    observe = scope["app"].state.metrics.observe_model
+    try:
+        day = asked.effective_date or model.day_of(asked.as_of)
+        entry = model.in_force(asked.as_of, day)
+        source = {"fit": entry["fit"], "model": name, "model_version": entry["version"], "effective_date": day}
+        scope[QUOTED] = source
+        quoter = await path.quoter(workspace, entry["fit"], caller.patience, favoured=True)
+
+        def counted(rows: QuoteRows) -> QuoteColumns:
+            if model.has_dates and not asked.effective_date:
+                _refuse_dates_in_rows(rows, model, asked, entry)
+            tally.add(len(rows), columns := quoter(rows))
+            return columns
+
+        reply = await _reply(caller, counted, asked, source)
+    except Exception:
+        observe(workspace, name, None)
+        raise
+    observe(workspace, name, tally)
+    return reply
+
+
+def _refuse_dates_in_rows(rows: QuoteRows, model: History, asked: Asked, entry: Record) -> None:
+    """Other columns are ignored, but ignoring this one would price a policy by the rates of another date."""
+    version = model.version_at(asked.as_of)
+    for index, row in enumerate(rows.rows):
+        if type(text := row.get("effective_date")) is not str:
+            continue
+        try:
+            own = model.covering(day := date.fromisoformat(text[:10]), version)
+        except ValueError:
+            continue
+        if own is None or own["fit"] != entry["fit"]:
+            cure = "Give `effective_date` beside `rows`, and send each date in a request of its own."
+            raise rows.error(index, "effective_date", f"is dated {day}, when other rates apply than today's. {cure}")
+
+
+async def _reply(caller: Caller, quoter: Quoter, asked: Asked, source: Record) -> Response:
+    headers = None
+    if caller.patience.stale:
+        source["stale"], headers = True, {"Credence-Stale": "true"}
+        caller.request.app.state.metrics.observe_stale()
+    return Response(await priced(caller, quoter, asked, source), headers=headers, media_type="application/json")
