@@ -89,5 +89,6 @@ class Report(Generic[RequestT, ParametersT]):
     title: str | None = None  # by default the kind's summary
     plots: Sequence[str] = ()  # functions in `app.reports.plots`, as "module.function"
     headlines: Sequence[str] = ()  # parameters to show first
+    omitted: Sequence[str] = ()  # parameters that a table or a plot shows better
     listings: Mapping[str, Listing] = field(default_factory=dict)  # by table
     remark: Callable[[RequestT, Result[ParametersT]], str] = lambda request, result: ""  # under the parameters

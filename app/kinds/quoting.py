@@ -131,15 +131,31 @@ def _are_spelt_plainly(values: list[Any]) -> bool:
     return text.isascii() and text.isprintable() and " " not in text and "." not in text and "" not in values
 
 
-# The fields of the quotes, each an array or a list with one item a row. NaN is sent as null.
+class Objects:
+    """A field of the quotes that is an object in each row, held as one array or list for each of its keys."""
+
+    def __init__(self, columns: Mapping[str, Any], rows: int) -> None:
+        self.columns, self._rows = columns, rows
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def tolist(self) -> list[dict[str, Any]]:
+        return _records(self.columns) if self.columns else [{} for _ in range(self._rows)]
+
+
+# The fields of the quotes, each an array, a list with one item a row, or `Objects`. NaN is sent as null.
 QuoteColumns: TypeAlias = Mapping[str, Any]
 Quoter: TypeAlias = Callable[[QuoteRows], QuoteColumns]
 
 
 def quote_records(quoter: Quoter, rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
     """Return one quote for each row, in order."""
-    columns = QuoteRows(rows).priced(quoter) if rows else {}
-    lists = [values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values()]
+    return _records(QuoteRows(rows).priced(quoter)) if rows else []
+
+
+def _records(columns: QuoteColumns) -> list[dict[str, Any]]:
+    lists = [values.tolist() if isinstance(values, np.ndarray | Objects) else values for values in columns.values()]
     return [dict(zip(columns, values, strict=False)) for values in zip(*lists, strict=True)]
 
 
@@ -147,14 +163,24 @@ def quote_json(quoter: Quoter, rows: Sequence[Mapping[str, Any]], **about: Any) 
     """Return `{**about, "quotes": [...]}`. A large batch is written by columns, with no dictionary for each row."""
     if len(rows) < LARGE_BATCH:
         return orjson.dumps({**about, "quotes": quote_records(quoter, rows)}, option=orjson.OPT_SERIALIZE_NUMPY)
-    columns = QuoteRows(rows).priced(quoter)
-    pieces: list[Any] = []
-    for number, (name, values) in enumerate(columns.items(), 1):
-        key = (b"{" if number == 1 else b"") + orjson.dumps(name) + b":"
-        pieces += [key, _json_items(values, b"}" if number == len(columns) else b",")]
-    records = pc.binary_join_element_wise(*pieces, b",", b"")
+    records = pc.binary_join_element_wise(*_json_pieces(QuoteRows(rows).priced(quoter)), b",", b"")
     text = records.buffers()[2][: pc.sum(pc.binary_length(records)).as_py() - 1]
     return b"".join((orjson.dumps({**about, "quotes": []}).removesuffix(b"]}"), text, b"]}"))
+
+
+def _json_pieces(columns: QuoteColumns) -> list[Any]:
+    """Return constants and arrays that, joined row by row, give each row's object."""
+    pieces: list[Any] = []
+    for number, (name, values) in enumerate(columns.items(), 1):
+        key, ending = (
+            (b"{" if number == 1 else b"") + orjson.dumps(name) + b":",
+            b"}" if number == len(columns) else b",",
+        )
+        if isinstance(values, Objects):
+            pieces += [key, *(_json_pieces(values.columns) or [b"{}"]), ending]
+        else:
+            pieces += [key, _json_items(values, ending)]
+    return pieces
 
 
 def _json_items(values: Any, ending: bytes) -> pa.Array:

@@ -13,6 +13,7 @@ KIND_NAMES = (
     "crossed",
     "glm",
     "glm-credibility",
+    "tariff",
     "triangle-reserve",
     "glm-reserve",
     "comparison",

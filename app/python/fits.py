@@ -18,6 +18,7 @@ from app.kinds.local import LocalFit
 from app.kinds.packing import ABSENT_DATASET, pack_fit, unpack_fit
 from app.kinds.parameters import flattened
 from app.kinds.portable import export_fit
+from app.kinds.quoting import Objects
 from app.kinds.registry import get_kind
 from app.kinds.results import Diagnostics
 from app.kinds.shared.table_rows import TableRows
@@ -75,7 +76,8 @@ class Fit(LocalFit):
         if isinstance(rows, list):
             return super().quote(rows)
         table = Table.of(read_frame(rows, self.context.limits).table)
-        quotes = build_table(**TableRows(table).priced(self.quoter())) if len(table) else pa.table({})
+        columns = TableRows(table).priced(self.quoter()) if len(table) else {}
+        quotes = build_table(**{name: v.tolist() if isinstance(v, Objects) else v for name, v in columns.items()})
         if hasattr(rows, "iloc"):
             return quotes.to_pandas().set_axis(rows.index)
         return type(rows)(quotes) if type(rows).__module__.startswith("polars") else quotes

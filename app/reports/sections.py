@@ -45,7 +45,9 @@ def parameters(fit: Fit) -> list[Parameter]:
     values, fields = fit.result.parameters.model_dump(mode="json"), type(fit.result.parameters).model_fields
     values = {name: values[name] for name in fit.kind.report.headlines} | values
     # The terms label the other parameters' parts.
-    values = {name: value for name, value in values.items() if value != fit.terms}
+    values = {
+        name: value for name, value in values.items() if value != fit.terms and name not in fit.kind.report.omitted
+    }
     errors = {each.by_position: each.value for each in flattened(values.pop("standard_errors", None) or {})}
     rows = []
     for name, found in groupby(flattened(values), key=lambda each: each.name):

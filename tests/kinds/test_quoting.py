@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 from app.kinds.local import fit
-from app.kinds.quoting import Positions, QuoteRows, quote_json
+from app.kinds.quoting import LARGE_BATCH, Objects, Positions, QuoteRows, quote_json
 from app.kinds.registry import all_kinds
 from app.problems import InputError
 
@@ -60,3 +60,13 @@ def test_a_large_batch_gives_each_row_its_single_quote(kind):
             assert together == {
                 name: v if isinstance(v, dict | list) else pytest.approx(v) for name, v in expected.items()
             }
+
+
+@pytest.mark.parametrize("count", [1, LARGE_BATCH])
+def test_objects_held_by_columns_are_written_as_objects(count):
+    def quoter(rows):
+        parts = Objects({'a "b"': np.arange(count) / 2, "c": [None] * count}, count)
+        return {"parts": parts, "premium": np.ones(count), "none": Objects({}, count)}
+
+    expected = [{"parts": {'a "b"': at / 2, "c": None}, "premium": 1, "none": {}} for at in range(count)]
+    assert json.loads(quote_json(quoter, [{}] * count))["quotes"] == expected
