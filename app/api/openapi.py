@@ -4,14 +4,14 @@ from typing import Any
 
 from fastapi import FastAPI
 
-from app.api.routes.quotes import QuoteRequest
+from app.api.batches import QuoteRequest
 
 INTRODUCTION = """
 Credibility pricing and reserving.
 
 1. **Upload** a table under *Data*. Or skip this: the example of every fit carries its own data.
 2. **Fit** a model under *Experience rating*, *Tariffs* or *Reserving*. Each says what to send for an upload.
-3. **Quote**, download tables or open the report under *Results*. The [home page](/) links to recent reports.
+3. **Quote**, download tables or open the report under *Results*. The [home page](./) links to recent reports.
 4. **Publish** the fit under *Models*, for rating engines to call by name.
 
 If the server has API keys, press **Authorize** first.
@@ -28,7 +28,7 @@ TAGS = [
         "Fits": "Find, wait for, cancel and delete fits.",
         "Models": "Stable names for rating engines, with their history.",
         "Calculators": "Formulas that need no data.",
-        "Keys": "A workspace's API keys.",
+        "Keys": "A workspace's API keys and audit trail.",
         "Operation": "Probes and metrics.",
     }.items()
 ]

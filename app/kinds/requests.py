@@ -2,7 +2,16 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, StringConstraints, WithJsonSchema, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    StringConstraints,
+    ValidatorFunctionWrapHandler,
+    WithJsonSchema,
+    WrapValidator,
+    model_validator,
+)
 
 from app.kinds.validation import complaint
 
@@ -12,10 +21,20 @@ Scalar = str | bool | int | float
 Name = Annotated[str, StringConstraints(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$"), PRINTABLE]
 # The reader checks cells, because it can name their row and column.
 Cell = Annotated[Any, WithJsonSchema({"anyOf": [{"type": kind} for kind in ("string", "number", "boolean", "null")]})]
-Rows = Annotated[
-    list[dict[str, Cell]] | dict[str, list[Cell]],
-    complaint("Send a list of records, or an object of equally long columns"),
-]
+
+
+def _table_as_it_is(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+    """Pydantic would copy a large table, or list every fault in it, in one call during which no quote is answered."""
+    if isinstance(value, list):
+        is_table = all(isinstance(row, dict) for row in value)
+    else:
+        is_table = isinstance(value, dict) and all(isinstance(column, list) for column in value.values())
+    if not is_table:
+        raise ValueError("Send a list of records, or an object of equally long columns")
+    return value
+
+
+Rows = Annotated[list[dict[str, Cell]] | dict[str, list[Cell]], WrapValidator(_table_as_it_is)]
 Wanted = Annotated[
     Scalar | Annotated[list[Scalar], Field(min_length=1)],
     complaint("Give each column a value, or a list of one or more values"),
