@@ -10,33 +10,9 @@ from app.kinds.local import fit
 from app.kinds.triangle_reserve import KIND
 from app.problems import InputError, ProblemError
 from tests.environment import shared
+from tests.triangles import FACTORS, RESERVES, ROWS, cells, codes, column, reserve
 
 RUNS = 150
-ROWS = [[100, 200, 250, 275], [100, 180, 230], [200, 420], [150]]
-FACTORS = [2, 480 / 380, 1.1]
-RESERVES = [0, 23, 420 * (FACTORS[1] * 1.1 - 1), 150 * (2 * FACTORS[1] * 1.1 - 1)]
-LONG = {"origin": "origin", "development": "age", "value": "paid"}
-
-
-def cells(rows=ROWS, origin=lambda i: 2021 + i, age=lambda i, j: j + 1, **more):
-    return [
-        {"origin": origin(i), "age": age(i, j), "paid": paid, **more}
-        for i, row in enumerate(rows)
-        for j, paid in enumerate(row)
-    ]
-
-
-def reserve(data, **fields):
-    return fit("triangle-reserve", data, **({} if "development_columns" in fields else LONG) | fields).summary(None)
-
-
-def column(result, table, name):
-    return [row[name] for row in result["tables"][table]["items"]]
-
-
-def codes(result):
-    return [warning["code"] for warning in result["warnings"]]
-
 
 QUARTERS, MONTHS = ["2005/3", "2005/4", "2006/1", "2006/2"], ["2003-Oct", "2003-Nov", "2003-Dec", "2004-Jan"]
 
@@ -103,7 +79,7 @@ def test_years_that_develop_by_quarter(age):
     assert column(reserve(data, valuation="2022Q2"), "origins", "latest") == [6, 2]
 
 
-def test_table_a5_of_the_thesis():
+def test_table_a5_of_zhou():
     fields = {"development": "development", "cumulative": False, "valuation": "2005Q4", "periods": 3}
     result = reserve(example_path("accident_benefits"), **fields)
     assert result["parameters"]["difference"] == pytest.approx(763_018, abs=5)
@@ -133,7 +109,7 @@ def test_raa_as_chainladder_0_10_has_it(fields, expected):
     assert sum(column(result, "cash_flows", "amount")) == pytest.approx(expected[0])
 
 
-def test_methods_with_a_prior_by_hand():
+def test_methods_with_a_prior_follow_their_formulas():
     known, latest = 1 / (1.05 * np.cumprod([1, *FACTORS[::-1]])), np.array([row[-1] for row in ROWS])
     data = [{**cell, "premium": 500 if cell["age"] == 1 else None, "prior": 400} for cell in cells()]
     ferguson = (1 - known) * 400

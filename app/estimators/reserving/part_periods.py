@@ -7,7 +7,7 @@ from app.estimators.groups import ratio_or_zero
 from app.estimators.reserving.chain_ladder import estimate_pattern
 from app.estimators.reserving.triangles import Triangles
 
-_STEEPEST, _FLATTEST = 0.05, 2.0  # the bounds on one period's payments over those of the period before
+_STEEPEST, _FLATTEST = 0.001, 2.0  # the bounds on one period's payments over those of the period before
 
 
 def elapsed_shares(triangles: Triangles, elapsed: float, first_age: float) -> Matrix:

@@ -53,7 +53,7 @@ def contradicts_line(pattern: Pattern, ages: Codes, oldest: Codes, first: int = 
     line, last = _decay(pattern, ages, first), _last_two(pattern, oldest) - 1
     with np.errstate(over="ignore"):
         fitted = np.exp(line.intercept[:, None] + line.slope[:, None] * ages[_last_columns(oldest)])
-    falls_short = (last.sum(axis=1) < fitted.sum(axis=1) / 2) | (last[:, 1] <= _DEVELOPING)
+    falls_short = (last.sum(axis=1) < fitted.sum(axis=1) / 2) | (last[:, 1] < fitted[:, 1] / 3)
     return np.asarray((falls_short & (fitted[:, 1] > 10 * _ENDED)) | (last.sum(axis=1) < -_ENDED))
 
 

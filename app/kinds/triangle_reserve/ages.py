@@ -124,7 +124,10 @@ def _stride(request: TriangleRequest, cells: Labelled, periods: Codes) -> tuple[
     if len(young) > 1:
         slopes, counts = np.unique(-np.diff(latest[young]) / np.diff(positions[young]), return_counts=True)
         is_straight = 2 * counts.max() > counts.sum() and slopes[counts.argmax()] in _STRIDES
-        return (int(slopes[counts.argmax()]), True) if is_straight else (None, oldest < 2 * len(latest))
+        if is_straight:
+            return int(slopes[counts.argmax()]), True
+        overall = np.ptp(latest[young]) / np.ptp(positions[young])
+        return (int(overall), False) if overall in _STRIDES[1:] else (None, oldest < 2 * len(latest))
     if len(young) == 1 and young[0] == len(latest) - 1:
         # The origin before the open one may have stopped at the oldest age, so the slope is at least this.
         least, ages = (oldest - latest[-1]) / (positions[-1] - positions[-2]), latest[-1] + 1
@@ -233,7 +236,7 @@ def _from_valuations(request: TriangleRequest, cells: Labelled, spans: list[Span
     periods, calendar = _on_diagonals(calendar, cells, ends[codes], elapsed)
     diagonals = -((round(calendar.first_age * step) - ends[used]) // step)
     dated = {int(day): int(diagonal) for day, diagonal in zip(days[used], diagonals, strict=True)}
-    if is_real and not names_periods:
+    if is_real and axis.unit == "month" and any(span.last.day > _WEEKEND for span in spans):
         calendar = replace(calendar, early_ends={d: day for day, d in dated.items() if day < calendar.end_day(d)})
     if spans[used[-1]].partial and elapsed == 1:
         message = (

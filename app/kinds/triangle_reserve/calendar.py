@@ -42,6 +42,7 @@ class Calendar:
     year: str = "calendar"  # the origins' kind of year, as in `Span`
     shift: int | None = 0  # months from where the origins' labels stand to where they begin; None if unknown
     early_ends: Mapping[int, int] = field(default_factory=dict)  # the days of diagonals that end before their month
+    day_of_month: int = 31  # on which every diagonal ends, where the month is that long
     labelled: Mapping[int, int] = field(default_factory=dict)  # the diagonal that each date in the data stands for
     part: PartPeriod | None = None
     doubts: tuple[Notice, ...] = ()  # what had to be assumed, where it bears on the result
@@ -71,7 +72,8 @@ class Calendar:
     def end_day(self, diagonal: int) -> int:
         periods = diagonal - 1 + self.part.elapsed if self.part and diagonal == self.part.diagonal else diagonal
         following = self.origins.first + (self.shift or 0) + round((self.first_age + periods) * self.step)
-        return self.early_ends.get(diagonal, self._first_day(following) - 1)
+        last = min(self._first_day(following), self._first_day(following - 1) + self.day_of_month) - 1
+        return self.early_ends.get(diagonal, last)
 
     def end_date(self, diagonal: int) -> str | None:
         return date_text(self.end_day(diagonal)) if self.is_dated else None
@@ -89,12 +91,7 @@ class Calendar:
 
     def ahead(self) -> "Calendar":
         """Return the calendar of payments to come, whose periods are whole even where the data's last is not."""
-        ends = {
-            diagonal: day
-            for diagonal, day in self.early_ends.items()
-            if not self.part or diagonal != self.part.diagonal
-        }
-        return replace(self, part=None, early_ends=ends)
+        return replace(self, part=None, early_ends={})
 
     def doubting(self, code: str, message: str) -> "Calendar":
         return replace(self, doubts=(*self.doubts, Notice(code, message)))

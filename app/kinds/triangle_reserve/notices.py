@@ -31,7 +31,7 @@ def triangle_notices(request: TriangleRequest, batches: Batches, projections: li
         sound = sheet.failures.sound
         for concerned, code, message in (
             *sheet.findings,
-            *_about_the_calendar(sheet),
+            *_about_the_calendar(sheet, projection),
             *_about_the_cells(request, sheet),
             *_beside_the_others(sheet, projection, float(latest), float(oldest)),
             *_about_the_tail(request, sheet, projection),
@@ -67,7 +67,7 @@ def _about_the_request(request: TriangleRequest, batches: Batches, sheets: list[
         yield Notice("nothing_held_out", f"The data ends by {quoted(request.valuation)}, so there is nothing to score.")
 
 
-def _about_the_calendar(sheet: Sheet) -> Iterator[Finding]:
+def _about_the_calendar(sheet: Sheet, projection: Projection) -> Iterator[Finding]:
     for doubt in sheet.calendar.doubts:
         yield True, doubt.code, doubt.message
     message = f"The ages are unevenly spaced, and each leads straight to the next. {period_length(sheet.calendar)}"
@@ -83,7 +83,8 @@ def _about_the_calendar(sheet: Sheet) -> Iterator[Finding]:
             f"The origin {sheet.origin_name(0)} is read as one period. If it adds up several, its link ratios are "
             "those of older claims, and lower the factors: leave them out with `exclude`."
         )
-        yield sheet.triangles.links[:, 0].any(axis=1), "origin_and_prior", message
+        used = sheet.triangles.links if projection.pattern.used is None else projection.pattern.used
+        yield used[:, 0].any(axis=1), "origin_and_prior", message
 
 
 def _oldest_years(sheet: Sheet) -> np.ndarray:

@@ -22,7 +22,7 @@ def read_sheet(request: TriangleRequest, cells: Cells, members: Codes, failures:
         cells.groups.codes[cells.rows[early]],
         lambda at: _fault(request, cells, early[at], "is valued before its origin", "Correct one of the two."),
     )
-    stack = _summed(cells) if request.transactions else _placed(request, cells, failures)
+    stack = _summed(cells, failures) if request.transactions else _placed(request, cells, failures)
     paid, reported = stack(cells.values), None
     if request.reported is not None:
         reported = stack(cells.table.numbers(request.reported, "reported", missing_ok=True)[cells.rows])
@@ -61,13 +61,14 @@ def _keys(cells: Cells) -> Codes:
     return np.asarray(np.ravel_multi_index(places, cells.shape))
 
 
-def _summed(cells: Cells) -> Callable[[Vector], Triangles]:
+def _summed(cells: Cells, failures: Failures) -> Callable[[Vector], Triangles]:
     """Return what adds up transactions. Each triangle runs from its first origin with a row by the valuation."""
     keys, size = _keys(cells), int(np.prod(cells.shape))
     diagonals = cells.origins.distinct[:, None] * cells.calendar.stride + cells.columns
     has_rows = np.bincount(keys, minlength=size).reshape(cells.shape) > 0
     has_begun = (has_rows & (diagonals <= (cells.last or 0))).any(axis=2)
-    has_begun |= has_rows.any(axis=2) & ~has_begun.any(axis=1, keepdims=True)  # to be refused as before the valuation
+    detail = "The valuation is before all the data: nothing had been paid by then. Choose a later valuation."
+    failures.refuse(has_rows.any(axis=(1, 2)) & ~has_begun.any(axis=1), detail, "valuation")
     known = np.logical_or.accumulate(has_begun, axis=1)[:, :, None] & (diagonals <= (cells.end or 0))
 
     def stack(values: Vector) -> Triangles:
@@ -101,6 +102,8 @@ def _placed(request: TriangleRequest, cells: Cells, failures: Failures) -> Calla
         if len(others := np.flatnonzero(known[index, :, age - 1])) == 1:
             missing += f", which only row {table.row_number(cells.rows[owner[index, others[0], age - 1]])} has"
         cure = "Add the missing cell" + (", with the amount to date." if request.cumulative else ", as 0 if it is nil.")
+        if cells.origins.axis.unit == "day":
+            cure += " If the rows are single payments, set `transactions`."
         what = f"follows a hole: its origin has no value at age {missing}"
         return _fault(request, cells, owner[index, row, age], what, cure)
 

@@ -49,10 +49,10 @@ def read_transactions(request: TriangleRequest, table: Table, groups: Groups) ->
 
     final = max(int(grid.diagonals(end)), last)
     calendar = grid.calendar(calendar, final, max(end, valued))
-    if valued != _period_end(valued, begins, step):
+    if valued != _period_end(valued, begins, origin_months):
         message = (
-            f"Development periods end on the day and month of {date_text(valued)}, so the latest origin is incomplete, "
-            "and its reserve is for the whole of its period, claims still to occur included. "
+            f"Development is counted back from {date_text(valued)}, when the latest origin is incomplete. Its reserve "
+            "is for the whole of its period, claims still to occur included. "
             "If the data runs to a later day, give that as `valuation`."
         )
         calendar = calendar.doubting("part_period", message)
@@ -86,8 +86,9 @@ class _Grid:
         """Return the calendar of data whose last diagonal is `final` and whose last day is `end`."""
         opens, closes = self.ends(np.array([final - 1, final])).tolist()
         part = PartPeriod(final, (end - opens) / (closes - opens)) if end < closes else None
-        ends = dict(enumerate(self.ends(np.arange(2 * final + 2)).tolist())) if self.days_in < 31 else {}
-        return replace(calendar, first_age=self.first_age / self.step, early_ends=ends, part=part)
+        return replace(
+            calendar, first_age=self.first_age / self.step, day_of_month=min(self.days_in + 1, 31), part=part
+        )
 
 
 def _read_origins(request: TriangleRequest, table: Table, months: int, step: int) -> tuple[Calendar, Codes]:
