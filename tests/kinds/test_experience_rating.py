@@ -76,8 +76,11 @@ def test_quotes_explain_themselves_and_match_the_table(model):
     assert known["premium"] == pytest.approx(
         known["credibility"] * known["own"] + (1 - known["credibility"]) * known["collective"]
     )
-    margin = 1.96 * listed["standard_error"]
-    assert (known["premium"] - known["lower"], known["upper"] - known["premium"]) == pytest.approx([margin] * 2, 1e-4)
+    for name in ("standard_error", "interval_error", "lower", "upper"):
+        assert known[name] == pytest.approx(listed[name])
+    for quote in (known, new):
+        assert quote["interval_error"] >= quote["standard_error"]
+        assert quote["upper"] - quote["lower"] == pytest.approx(2 * 1.96 * quote["interval_error"], 0.01)
     assert (known["known_entity"], new["known_entity"], new["credibility"]) == (True, False, 0)
     assert new["premium"] == pytest.approx(summary["parameters"]["collective_mean"])
     assert done.kind.quote.model_validate(known).premium == known["premium"]

@@ -23,6 +23,11 @@ def states(columns=None, **fields):
     return fit("regression", STATES | (columns or {}), **FIELDS | fields)
 
 
+def assert_same_quote(quote, other):
+    assert quote.pop("outside_data") == other.pop("outside_data")
+    assert quote == pytest.approx(other)
+
+
 def codes(fitted):
     return [notice.code for notice in fitted.result.warnings]
 
@@ -55,9 +60,7 @@ def test_quotes_have_the_dense_predictions_and_their_errors(intercept, errors):
         error = math.sqrt(random @ between @ random - gains @ shared + left @ inverse @ left)
         (quote,) = fitted.quote([{"id": entity, "t": 9, "x": 0.4}])
         assert (quote["premium"], quote["standard_error"]) == pytest.approx((premium, error))
-        assert (quote["lower"], quote["upper"]) == pytest.approx(
-            (premium - 1.959964 * error, premium + 1.959964 * error)
-        )
+        assert quote["lower"] < premium - 1.8 * error < premium + 1.959 * error < quote["upper"]
         assert quote["known_entity"] == (entity != 99)
         if not own:
             assert quote["collective"] == pytest.approx(design @ coefficients)
@@ -85,8 +88,8 @@ def test_a_quote_is_made_up_of_its_parts(method, trend):
 def test_an_exponential_trend_is_the_linear_fit_of_the_logarithm():
     fitted, linear = states(trend="exponential"), states({"severity": np.log(STATES["severity"]).tolist()})
     (quote, _), (logarithm, _) = fitted.quote(NEXT), linear.quote(NEXT)
-    for name in ("premium", "lower", "upper"):
-        assert quote[name] == pytest.approx(math.exp(logarithm[name]))
+    for name, side in {"premium": 0, "lower": -1.959964, "upper": 1.959964}.items():
+        assert quote[name] == pytest.approx(math.exp(logarithm["premium"] + side * logarithm["interval_error"]))
     assert quote["standard_error"] == pytest.approx(quote["premium"] * logarithm["standard_error"])
     growth = fitted.quote([{"state": "new", "quarter": 14}])[0]["premium"] / quote["collective"] - 1
     assert fitted.result.parameters.growth_rates == pytest.approx({"quarter": growth})
@@ -126,7 +129,7 @@ def test_periods_as_people_write_them_count_evenly(spell):
     labels = {number: spell(*divmod(4 * 1970 + number + 1, 4)) for number in range(1, 14)}
     fitted = states({"quarter": [labels[number] for number in STATES["quarter"]]})
     assert "term_counts_periods" in codes(fitted)
-    assert fitted.quote([{"state": 4, "quarter": labels[13]}])[0] == pytest.approx(states().quote(NEXT)[0])
+    assert_same_quote(fitted.quote([{"state": 4, "quarter": labels[13]}])[0], states().quote(NEXT)[0])
     with pytest.raises(ProblemError, match=r'Row 1 has "soon" for "quarter"\. Send a period such as'):
         fitted.quote([{"state": 4, "quarter": "soon"}])
 
@@ -134,7 +137,7 @@ def test_periods_as_people_write_them_count_evenly(spell):
 def test_a_year_among_quarters_is_quoted_at_its_middle():
     fitted = states({"quarter": [f"{2021 + (number - 1) // 4}Q{(number - 1) % 4 + 1}" for number in STATES["quarter"]]})
     (middle,) = states().quote([{"state": 4, "quarter": 14.5}])
-    assert fitted.quote([{"state": 4, "quarter": 2024}])[0] == pytest.approx(middle)
+    assert_same_quote(fitted.quote([{"state": 4, "quarter": 2024}])[0], middle)
 
 
 def test_a_given_intercept_among_own_intercepts_prices_new_entities_only():
@@ -146,7 +149,7 @@ def test_a_given_intercept_among_own_intercepts_prices_new_entities_only():
 
 def test_a_distant_origin_changes_neither_premium_nor_error():
     fitted = states({"quarter": [number + 1e9 for number in STATES["quarter"]]}, period=None)
-    assert fitted.quote([{"state": 4, "quarter": 13 + 1e9}])[0] == pytest.approx(states().quote(NEXT)[0])
+    assert_same_quote(fitted.quote([{"state": 4, "quarter": 13 + 1e9}])[0], states().quote(NEXT)[0])
 
 
 def test_an_entity_with_one_row_has_a_premium_and_no_line_of_its_own():
@@ -177,7 +180,7 @@ def test_a_column_for_each_period_gives_the_same_fit():
         wide |= {f"{name}.{number + 1}": STATES[name][number::12] for number in range(12)}
     columns = {"value_columns": "severity.*", "weight_columns": "claims.*"}
     fitted = fit("regression", wide, entity="state", period="quarter", terms=["quarter"], **columns)
-    assert fitted.quote(NEXT)[0] == pytest.approx(states().quote(NEXT)[0])
+    assert_same_quote(fitted.quote(NEXT)[0], states().quote(NEXT)[0])
 
 
 def test_rows_of_no_weight_change_nothing():
@@ -271,3 +274,16 @@ def test_a_wholly_known_structure_has_no_sandwich_to_warn_of():
     fitted = states(method="gee", known=known)
     assert codes(fitted) == []
     assert str(fitted.quote(NEXT)[0]["credibility"]) == "0.0"
+
+
+def test_a_quote_names_the_columns_that_lie_outside_the_data():
+    fitted = states(fixed_terms=["claims"])
+    rows = [(4, 12, 500), (4, 1, 287), (4, 13, 500), (4, 0, 1e6), ("new", 6, 286)]
+    quotes = fitted.quote([dict(zip(("state", "quarter", "claims"), row, strict=True)) for row in rows])
+    assert [quote["outside_data"] for quote in quotes] == [
+        [],
+        [],
+        ["quarter"],
+        ["quarter", "claims"],
+        ["state", "claims"],
+    ]

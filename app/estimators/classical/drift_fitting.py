@@ -97,7 +97,7 @@ def _by_likelihood(
 ) -> _Structure:
     notices, weights = [], series.summary.weights
     heaviest = float(series.entities.sum(weights).max())
-    if decay is None and (reason := _why_no_decay(series, known)):
+    if decay is None and (reason := why_no_decay(series, known)):
         decay = 1.0
         notices.append(Notice("not_identified", f"The decay cannot be estimated, because {reason}. It is taken as 1."))
     # Where experience is very credible, a decay that is only just below 1 already matters. So the search moves in
@@ -136,7 +136,8 @@ def _by_likelihood(
     return _Structure(found.within, float(found.variances[0]), best, notices + maximum.notices, None, maximum)
 
 
-def _why_no_decay(series: Series, known: Known) -> str | None:
+def why_no_decay(series: Series, known: Known) -> str | None:
+    """Return the reason that the decay cannot be estimated, if there is one."""
     weights, distances = series.summary.weights, len(series.gaps[0]) - 1
     if known.between.get(0) == 0:
         return "the between variance is given as 0"

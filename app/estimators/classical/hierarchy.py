@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from itertools import compress
 from typing import Literal, TypeAlias
 
@@ -81,7 +81,7 @@ def fit(
         tuple(moment.raw for moment in found),
         rating,
         notices,
-        partial(moment_errors, summary, tree.parents, rating.levels, method, components, np.array(estimated)),
+        cache(partial(moment_errors, summary, tree.parents, rating.levels, method, components, np.array(estimated))),
         sum(moment.iterations for moment in found),
         all(moment.converged for moment in found),
     )
@@ -162,10 +162,9 @@ def _between_variances(
     return found[::-1], notices
 
 
-def _by_likelihood(
-    tree: Tree, summary: Summary, sample: Sample, known: Known, start: Components, names: Sequence[str]
-) -> Estimate:
-    held, notices = dict(known.between), []
+def held_variances(tree: Tree, known: Known) -> tuple[Vector, list[int]]:
+    """Return each level's variance as given, or NaN to estimate it, and the levels held at 0 for want of data."""
+    held, unidentified = dict(known.between), []
     for level, parents in enumerate(tree.parents):
         # A level of only children repeats the one above it, or the collective: at most one of the two can be estimated.
         if len(parents.codes) > parents.count:
@@ -174,9 +173,16 @@ def _by_likelihood(
             repeated = known.collective is None
         if repeated and level not in held:
             held[level] = 0.0
-            notices.append(_not_identified(names, level))
+            unidentified.append(level)
         repeated = repeated or level not in held
-    given = np.array([held.get(level, np.nan) for level in range(len(names))])
+    return np.array([held.get(level, np.nan) for level in range(len(tree.parents))]), unidentified
+
+
+def _by_likelihood(
+    tree: Tree, summary: Summary, sample: Sample, known: Known, start: Components, names: Sequence[str]
+) -> Estimate:
+    given, unidentified = held_variances(tree, known)
+    notices = [_not_identified(names, level) for level in unidentified]
     model = tree_model(tree.parents, summary, sample, known.collective)
     maximum = maximise(model, Components.given(known.within, given), start)
     within, between = maximum.components.within, tuple(maximum.components.variances.tolist())

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def maximise(model: Model, known: Components, start: Components) -> Maximum:
         iterations,
         np.isnan(known.variances) & (ratios == 0),
         [_NOISELESS] * noiseless + [not_converged(iterations)] * (not converged),
-        lambda: search.standard_errors(Components(within, variances, shape), noiseless),
+        cache(lambda: search.standard_errors(Components(within, variances, shape), noiseless)),
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -139,34 +140,62 @@ def _by_likelihood(
     errors: CorrelatedErrors | None,
     names: Sequence[str],
 ) -> Estimate:
-    within, (unexplained, spreads) = _within_variance(grid, cells, known), _least_squares(grid, cells)
-    pure_error = cells.squares + (unexplained if held[2] == 0 else 0.0)
-    sample = Sample.of(values, weights, known.collective, reml, pure_error)
-    origin = float(values.mean()) if known.collective is None else known.collective
-    centred, notices = replace(cells, means=cells.means - origin), list[Notice]()
-    shape: Vector = np.empty(0)
-    if errors is None:
-        model = independent_model(grid, centred, sample)
-    else:
-        model = correlated_model(grid, centred, sample, errors, values - origin, weights)
-        if known.correlations is not None:
-            shape = errors.structure.parameters_for(np.array(known.correlations), errors.longest)
-        else:
-            of_cells = np.array([*(factor.count for factor in grid.factors), grid.cells.count]) == grid.cells.count
-            shape, notices = held_correlations(errors, weights, bool(np.isnan(held[of_cells]).any()))
-    start = Components(within or pure_error / len(values), spreads, np.zeros(len(shape)))
-    maximum = maximise(model, Components.given(known.within, held, shape), start)
-    found, correlations = maximum.components, shape
-    notices += [vanished(describe(index, names)) for index in range(3) if maximum.vanished[index]]
+    likelihood = Likelihood(grid, cells, values, weights, reml, known, held, errors)
+    within = _within_variance(grid, cells, known) or likelihood.model.sample.pure_error / len(values)
+    start = Components(within, likelihood.least_squares[1], np.zeros(len(likelihood.given.shape)))
+    maximum = maximise(likelihood.model, likelihood.given, start)
+    found, correlations = maximum.components, likelihood.given.shape
+    notices = likelihood.notices + [vanished(describe(index, names)) for index in range(3) if maximum.vanished[index]]
     if errors is not None:
-        whitened = WhitenedCells(errors.at(found.shape), values - origin, weights).summary
-        cells = replace(whitened, means=whitened.means + origin)
         given = known.correlations
         correlations = errors.structure.correlations(found.shape) if given is None else np.array(given)
         if given is None and errors.structure.on_boundary(found.shape, errors.longest):
             notices.append(_EXTREME_CORRELATION)
-    rating = rate(grid, cells, found.within, found.variances, known.collective)
+    rating = rate(grid, likelihood.cells_at(found.shape), found.within, found.variances, known.collective)
     return Estimate(found.within, found.variances, rating, notices + maximum.notices, None, correlations, maximum)
+
+
+class Likelihood:
+    """The likelihood of these rows, and which of its parameters are given or cannot be estimated."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        cells: Summary,
+        values: Vector,
+        weights: Vector,
+        reml: bool,
+        known: Known,
+        held: Vector,
+        errors: CorrelatedErrors | None,
+    ) -> None:
+        self.grid, self.cells, self.values, self.weights, self.errors = grid, cells, values, weights, errors
+        pure_error = cells.squares + (self.least_squares[0] if held[2] == 0 else 0.0)
+        sample = Sample.of(values, weights, known.collective, reml, pure_error)
+        self.origin = float(values.mean()) if known.collective is None else known.collective
+        centred, self.notices = replace(cells, means=cells.means - self.origin), list[Notice]()
+        shape: Vector = np.empty(0)
+        if errors is None:
+            self.model = independent_model(grid, centred, sample)
+        else:
+            self.model = correlated_model(grid, centred, sample, errors, values - self.origin, weights)
+            if known.correlations is not None:
+                shape = errors.structure.parameters_for(np.array(known.correlations), errors.longest)
+            else:
+                of_cells = np.array([*(factor.count for factor in grid.factors), grid.cells.count]) == grid.cells.count
+                shape, self.notices = held_correlations(errors, weights, bool(np.isnan(held[of_cells]).any()))
+        self.given = Components.given(known.within, held, shape)
+
+    @cached_property
+    def least_squares(self) -> tuple[float, Vector]:
+        return _least_squares(self.grid, self.cells)
+
+    def cells_at(self, shape: Vector) -> Summary:
+        """Return the cells' effective weights and means at these parameters of the errors' correlation."""
+        if self.errors is None:
+            return self.cells
+        whitened = WhitenedCells(self.errors.at(shape), self.values - self.origin, self.weights).summary
+        return replace(whitened, means=whitened.means + self.origin)
 
 
 _EXTREME_CORRELATION = Notice(

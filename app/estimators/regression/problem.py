@@ -1,6 +1,7 @@
 """A panel and a model in standardised units, ready for any of the estimators."""
 
 import math
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +30,7 @@ class Problem:
         self.mean_map, self.log_volume = _mean_map(self.scaling, model, self.free)
         if model.own_intercept:
             self._require_variation()
-        self.degrees = self.rows - self.restricted * (len(self.mean_map.T) - 1 + model.own_intercept * self.count)
+        self.degrees = self.rows - self.restricted * self._mean_parameters
 
         given = model.known.within
         self.known_within = None if given is None else given / self.scaling.variance_unit
@@ -42,6 +43,16 @@ class Problem:
         self.added_noise = math.sqrt(least * self.within_degrees) if self.perfect else 0.0
         self.rough_within = self.known_within or max(squares / max(self.within_degrees, 1), least)
         self._latest: tuple[bytes, Statistics] | None = None
+
+    def as_restricted(self) -> "Problem":
+        """Return the same problem under the restricted likelihood, which is the likelihood with β integrated out."""
+        twin = copy(self)
+        twin.restricted, twin.degrees = True, self.rows - self._mean_parameters
+        return twin
+
+    @property
+    def _mean_parameters(self) -> int:
+        return len(self.mean_map.T) - 1 + self.model.own_intercept * self.count
 
     @property
     def entity_weights(self) -> Vector:

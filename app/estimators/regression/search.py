@@ -48,7 +48,7 @@ def descend(
     space: Space, start: Matrix, correlation: Correlation, tick: Callable[[], None], *, roughly: bool = False
 ) -> Solution:
     """Return the local maximum of the likelihood that lies uphill of F/σ² = `start`."""
-    surface = _Surface(space, space.chart(start), correlation, tick)
+    surface = Deviance(space, space.chart(start), correlation, tick)
     found = surface.minimise(surface.start, roughly=roughly)
     if space.is_constrained:
         found = surface.enforce_constraints(found)
@@ -74,7 +74,7 @@ def _without_negligible_variances(space: Space, marginal: Marginal) -> Matrix:
     return factor if totals[-1] > NEGLIGIBLE_CREDIBILITY else factor @ directions[:, totals > NEGLIGIBLE_CREDIBILITY]
 
 
-class _Surface:
+class Deviance:
     """The deviance over a chart's coordinates, then log σ² where it cannot be profiled out, then the correlation's."""
 
     def __init__(self, space: Space, chart: Chart, correlation: Correlation, tick: Callable[[], None]) -> None:
@@ -150,8 +150,17 @@ class _Surface:
     def _gaps(self, factor: Matrix) -> Vector:
         return self.equations @ (factor @ factor.T).ravel() - self.targets
 
-    def _evaluate(self, point: Vector) -> Evaluation:
+    def derivatives(self, point: Vector) -> tuple[Vector, Matrix]:
         """The Hessian is exact in the chart's coordinates, and by differences of the gradient in the others."""
+        gradient, inner = self._by_chart(point)
+        if not self.bounds:
+            return gradient, inner
+        steps = np.full(len(point), _DIFFERENCE)
+        return gradient, hessian_by_differences(
+            lambda at: self._by_chart(at)[0], point, *self.bounds, gradient, inner, steps
+        )
+
+    def _evaluate(self, point: Vector) -> Evaluation:
         self.tick()
         try:
             value = self.marginal_at(point).deviance
@@ -161,18 +170,11 @@ class _Surface:
             if not value <= self._lowest + 1e-6 + 1e-12 * abs(value):
                 return math.inf, point  # the step will be refused, so its derivatives are not needed
             self._lowest = min(self._lowest, value)
-            gradient, inner = self._derivatives(point)
-            if not self.bounds:
-                return value, gradient, inner
-            steps = np.full(len(point), _DIFFERENCE)
-            hessian = hessian_by_differences(
-                lambda moved: self._derivatives(moved)[0], point, *self.bounds, gradient, inner, steps
-            )
+            return value, *self.derivatives(point)
         except np.linalg.LinAlgError:
             return math.inf, point
-        return value, gradient, hessian
 
-    def _derivatives(self, point: Vector) -> tuple[Vector, Matrix]:
+    def _by_chart(self, point: Vector) -> tuple[Vector, Matrix]:
         marginal = self.marginal_at(point)
         factor, others = marginal.factor, []
         gradient, hessian = marginal.gradient, marginal.hessian()

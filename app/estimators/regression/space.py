@@ -57,12 +57,15 @@ class Space:
     Matrices here are F over σ², standardised. Where F has given entries, σ² means `Problem.rough_within`.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, *, keep_entries: bool = True) -> None:
+        """Without `keep_entries`, all that is kept of a given F is which variances are 0."""
         model, blended, size = problem.model, problem.blended, problem.size
         self.problem, self.transform = problem, problem.scaling.transform[blended, blended]
         given = model.known.between
         self.given = np.full((size, size), np.nan) if given is None else given[blended, blended].copy()
         self.live = self.given.diagonal() != 0  # a variance of 0 takes its row and column with it
+        if not keep_entries:
+            self.given[:] = np.nan
         self.span = np.eye(size)
         self.is_open = given is None and not model.diagonal
         if not self.is_open:

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from app.examples import example_columns
+from app.kinds.buhlmann_straub.examples import examples
 from app.kinds.buhlmann_straub.fitting import estimate
 from app.kinds.buhlmann_straub.quotes import quoter
 from app.kinds.buhlmann_straub.schema import BuhlmannStraubEntity, BuhlmannStraubParameters, BuhlmannStraubRequest
 from app.kinds.buhlmann_straub.simulating import SIMULATOR
 from app.kinds.declarations import Prediction, Report, Structure
-from app.kinds.kind import Example, Kind
+from app.kinds.kind import Kind
 from app.kinds.parameters import given_in
 from app.kinds.results import LikelihoodDiagnostics, Result
-from app.kinds.shared.rating import RatedQuote
+from app.kinds.shared.adjust import ADJUSTMENT_TABLES
+from app.kinds.shared.rating import LIKELIHOODS
+from app.kinds.shared.rating_quotes import RatedQuote
 from app.problems import figure
 from app.tabular.building import column_array
 
@@ -19,19 +21,8 @@ _ESTIMATORS = {
     "unbiased": "the unbiased moment estimators, eqs. 2.15 and 3.1 of Ohlsson (2005)",
     "iterative": "the iterative pseudo-estimator, eq. 2.16 of Ohlsson (2005)",
     "poisson": "the moment estimators for claim counts, whose within variance is their mean",
-    "ml": "maximum likelihood under normal theory",
-    "reml": "restricted maximum likelihood under normal theory",
+    **LIKELIHOODS,
 }
-
-
-def examples() -> list[Example]:
-    fields = {"entity": "state", "period": "quarter", "value": "severity", "weight": "claims"}
-    request = {**fields, "data": example_columns("hachemeister")}
-    later = [{"state": 1, "quarter": 13}, {"state": 1, "quarter": 16}]
-    return [
-        Example("Hachemeister's five states", request, [{"state": 1}, {"state": "new"}]),
-        Example("The same, with old quarters counting for less", {"decay": "estimate", **request}, later),
-    ]
 
 
 def reference(request: BuhlmannStraubRequest) -> str:
@@ -62,12 +53,16 @@ def finding(request: BuhlmannStraubRequest, result: Result[BuhlmannStraubParamet
             sentences.append(f"An entity keeps {parameters.decay:.0%} of its difference from one period to the next.")
     if parameters.large_loss_cap is not None:
         load, cap = parameters.large_loss_load, parameters.large_loss_cap
-        sentences.append(f"Every {subject} holds {figure(load or 0, 4)} for what exceeds the cap of {figure(cap)}.")
+        which = "The average" if request.large_losses == "estimate" else "Every"
+        sentences.append(f"{which} {subject} holds {figure(load or 0, 4)} for what exceeds the cap of {figure(cap)}.")
     return " ".join(sentences)
 
 
 def given(request: BuhlmannStraubRequest, result: Result[BuhlmannStraubParameters]) -> set[str]:
-    return given_in(request.known) | ({"decay"} if isinstance(request.decay, float) else set())
+    names = given_in(request.known) | ({"decay"} if isinstance(request.decay, float) else set())
+    if "credibility_constant" in names:  # it ties the between variance to the within
+        return names | {"between_variance"} | ({"within_variance"} if "between_variance" in names else set())
+    return names
 
 
 def extra_parameters(request: BuhlmannStraubRequest, result: Result[BuhlmannStraubParameters]) -> int:
@@ -86,7 +81,7 @@ KIND = Kind(
     request=BuhlmannStraubRequest,
     parameters=BuhlmannStraubParameters,
     diagnostics=LikelihoodDiagnostics,
-    tables={"entities": BuhlmannStraubEntity},
+    tables={"entities": BuhlmannStraubEntity, **ADJUSTMENT_TABLES},
     estimate=estimate,
     examples=examples,
     reference=reference,

@@ -7,10 +7,11 @@ import numpy as np
 
 from app.estimators.arrays import Matrix
 from app.estimators.classical.drift import Levels
+from app.estimators.classical.posterior import at_horizons
 from app.kinds.buhlmann_straub.schema import BuhlmannStraubParameters, BuhlmannStraubRequest
 from app.kinds.quoting import Positions, QuoteColumns, Quoter, QuoteRows
 from app.kinds.results import Result
-from app.kinds.shared.rating_quotes import on_model_scale, quote_columns, quote_matrix
+from app.kinds.shared.rating_quotes import Premiums, on_model_scale, quote_columns
 from app.problems import quoted
 from app.tabular.building import column_array
 from app.tabular.periods import TimeAxis
@@ -22,14 +23,20 @@ def quoter(request: BuhlmannStraubRequest, result: Result[BuhlmannStraubParamete
     entities, collective = result.tables["entities"], result.parameters.collective_mean
     unseen, entity, expected = entities.num_rows, request.entity, request.expected
     positions = Positions(entities.column("entity"))
-    premiums, errors, means = on_model_scale(entities)
-    of_new = result.state["error"] + result.state["excess_error"] + result.parameters.between_variance
-    matrix = quote_matrix(
-        np.append(premiums, collective),
-        np.append(errors, of_new),
-        np.append(means, np.nan),
-        np.full(unseen + 1, collective),
-        np.append(column_array(entities, "credibility"), 0.0),
+    state, between = result.state, result.parameters.between_variance
+    of_new = state["error"] + state["excess_error"] + between
+    widened = of_new
+    if "law" in state:
+        widened = state["error_scale"] * (state["interval_error"] + state["unseen"][0]) + state["excess_error"]
+    matrix = (
+        Premiums.of(entities)
+        .followed_by(collective, of_new, widened)
+        .matrix(
+            np.append(on_model_scale(entities, "mean"), np.nan),
+            np.full(unseen + 1, collective),
+            np.append(column_array(entities, "credibility"), 0.0),
+            state.get("law"),
+        )
     )
     move = None if request.decay is None else _forecaster(str(request.period), result)
 
@@ -57,11 +64,13 @@ def _forecaster(
         parameters.between_variance,
         parameters.decay or 0.0,
         column_array(stored, "periods"),
-        on_model_scale(result.tables["entities"])[2],
+        on_model_scale(result.tables["entities"], "mean"),
         column_array(stored, "credibility"),
         column_array(stored, "errors"),
     )
     place, latest = lru_cache(256)(axis.place), levels.periods.tolist()
+    by_horizon = column_array(stored, "by_horizon") if "by_horizon" in stored.column_names else None
+    of_excess = column_array(stored, "excess_errors") if "excess_errors" in stored.column_names else None
 
     def move(numbers: Matrix, found: list[int], rows: QuoteRows) -> None:
         moved = []
@@ -79,7 +88,9 @@ def _forecaster(
             indices, entities, periods = np.array(moved).T
             credibility, premiums, errors = levels.forecast(entities, periods)
             collective = np.full(len(moved), levels.collective)
-            errors += state["excess_error"]
-            numbers[indices] = quote_matrix(premiums, errors, levels.means[entities], collective, credibility)
+            excess = state["excess_error"] if of_excess is None else of_excess[entities]
+            added = 0.0 if by_horizon is None else at_horizons(by_horizon[entities], periods - levels.periods[entities])
+            forecasts = Premiums(premiums, errors + excess, state.get("error_scale", 1.0) * (errors + added) + excess)
+            numbers[indices] = forecasts.matrix(levels.means[entities], collective, credibility, state.get("law"))
 
     return move

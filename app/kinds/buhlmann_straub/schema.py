@@ -60,8 +60,9 @@ class BuhlmannStraubRequest(RatingRequest):
     )
     large_losses: Annotated[float, Field(ge=-1e100, le=1e100, strict=True)] | Literal["estimate"] | None = Field(
         None,
-        description="A cap on each row's ratio (with `expected`, on actual over expected), or `estimate`. What exceeds "
-        "it is spread over all entities, so that the portfolio's total is kept.",
+        description="A cap on each row's ratio (with `expected`, on actual over expected), whose excess is spread "
+        "over all entities. Or `estimate`, for a cap that is higher for lighter rows, whose excess is spread among "
+        "entities of like size. The portfolio's total is kept.",
     )
 
     @model_validator(mode="before")
@@ -119,8 +120,11 @@ class BuhlmannStraubParameters(Reply):
     )
     decay: float | None = Field(description="With `decay`: the correlation of a level from one period to the next.")
     next_period: str | None = Field(description="With `decay`: the period that the table's premiums are for.")
-    large_loss_cap: float | None = Field(description="With `large_losses`: the cap. Null if none would help.")
-    large_loss_load: float | None = Field(description="The excess per unit of weight, which is in every premium.")
+    large_loss_cap: float | None = Field(
+        description="With `large_losses`: the cap, and if it is estimated, that of a row of average weight. "
+        "Null if none would help."
+    )
+    large_loss_load: float | None = Field(description="The excess per unit of weight, which the premiums hold.")
     standard_errors: BuhlmannStraubErrors = Field(description="Of the parameters.")
 
 
@@ -132,3 +136,5 @@ class BuhlmannStraubEntity(RatedNode, _Named):
     actual: float | None = Field(
         None, description="With `decay` or `large_losses`: its plain weighted mean, from which `mean` then differs."
     )
+    large_loss_cap: float | None = Field(None, description="With an estimated cap: that of a row of its mean weight.")
+    large_loss_load: float | None = Field(None, description="With an estimated cap: the load for its size.")

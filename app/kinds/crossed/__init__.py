@@ -1,29 +1,22 @@
 """Crossed classification: a premium for every cell of two rating factors."""
 
-from typing import Any
-
-from app.examples import example_columns
+from app.kinds.crossed.examples import examples
 from app.kinds.crossed.fitting import estimate
 from app.kinds.crossed.quotes import quoter
 from app.kinds.crossed.schema import CrossedCell, CrossedEffect, CrossedParameters, CrossedQuote, CrossedRequest
 from app.kinds.crossed.simulating import SIMULATOR
 from app.kinds.declarations import Prediction, Report, Structure
-from app.kinds.kind import Example, Kind
+from app.kinds.kind import Kind
 from app.kinds.parameters import given_in
 from app.kinds.results import NO_ERRORS_OF_VARIANCES, LikelihoodDiagnostics, Result
-from app.problems import figure, quoted
+from app.kinds.shared.adjust import ADJUSTMENT_TABLES
+from app.kinds.shared.rating import LIKELIHOODS, sources_of_differences
+from app.problems import quoted
 
 _ESTIMATORS = {
     "dannenburg": "Dannenburg's moment equations",
-    "ml": "maximum likelihood under normal theory",
-    "reml": "restricted maximum likelihood under normal theory",
+    **LIKELIHOODS,
 }
-
-
-def examples() -> list[Example]:
-    request = {"factors": ["state", "quarter"], "value": "severity", "weight": "claims", "interaction": False}
-    rows: list[dict[str, Any]] = [{"state": 1, "quarter": 12}, {"state": "new", "quarter": 12}]
-    return [Example("Hachemeister's states by quarter", {**request, "data": example_columns("hachemeister")}, rows)]
 
 
 def reference(request: CrossedRequest) -> str:
@@ -39,11 +32,7 @@ def finding(request: CrossedRequest, result: Result[CrossedParameters]) -> str:
     variances = {quoted(factor): variance for factor, variance in parameters.factor_variances.items()}
     if request.interaction:
         variances["their interaction"] = parameters.interaction_variance
-    opening = f"The collective premium is {figure(parameters.collective_mean)}."
-    if (total := sum(variances.values())) == 0:
-        return f"{opening} The cells differ no more than chance explains, so all of them get it."
-    shares = ", ".join(f"{source} {variance / total:.0%}" for source, variance in variances.items())
-    return f"{opening} The real differences between cells arise from: {shares}."
+    return sources_of_differences("premium", parameters.collective_mean, "cells", variances)
 
 
 def given(request: CrossedRequest, result: Result[CrossedParameters]) -> set[str]:
@@ -64,7 +53,7 @@ KIND = Kind(
     request=CrossedRequest,
     parameters=CrossedParameters,
     diagnostics=LikelihoodDiagnostics,
-    tables={"effects": CrossedEffect, "cells": CrossedCell},
+    tables={"effects": CrossedEffect, "cells": CrossedCell, **ADJUSTMENT_TABLES},
     estimate=estimate,
     examples=examples,
     reference=reference,

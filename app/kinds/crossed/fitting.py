@@ -1,23 +1,24 @@
-"""Columns into the arrays of the crossed estimators, and their estimate into a result."""
+"""From a request to the result of a crossed fit."""
 
 from collections.abc import Sequence
 
 import numpy as np
-import pyarrow as pa
 
 from app.estimators.arrays import Vector
 from app.estimators.components.model import Components
 from app.estimators.crossed import fitting
-from app.estimators.crossed.grid import Grid, cross
+from app.estimators.crossed.grid import cross
+from app.estimators.crossed.posterior import interval_errors
 from app.estimators.groups import Groups
+from app.kinds.crossed import tables
 from app.kinds.crossed.schema import CrossedErrors, CrossedKnown, CrossedParameters, CrossedRequest
 from app.kinds.kind import Context
 from app.kinds.results import Result
 from app.kinds.shared.correlation import read_errors
+from app.kinds.shared.intervals import law_of
 from app.kinds.shared.rating import diagnostics, error_of_mean, read_rated_experience
 from app.problems import Notice, TooLargeError, quoted
-from app.tabular.building import build_table, column_array
-from app.tabular.labels import Labels, path_column
+from app.tabular.building import column_array
 
 _ROUNDING = 1e-9
 _ALWAYS_LISTED = 1_000_000  # cells
@@ -34,9 +35,10 @@ def estimate(request: CrossedRequest, context: Context) -> Result[CrossedParamet
     grid = cross(*(Groups(column.codes, column.count) for column in labels))
     errors = read_errors(request.errors, experience.table, request.period, grid.cells, limits, "cell")
     context.progress(0.2)
-    fitted = fitting.fit(
-        grid, experience.values, experience.weights, request.method, _known(request), errors, request.factors
-    )
+    values, known, law = experience.values, _known(request), law_of(experience.values)
+    fitted = fitting.fit(grid, values, experience.weights, request.method, known, errors, request.factors)
+    context.progress(0.6)
+    widened = interval_errors(grid, values, experience.weights, known, errors, fitted) if context.intervals else None
     context.progress(0.8)
 
     weights, additive = grid.cells.sum(experience.weights), fitted.rating.additive
@@ -45,20 +47,17 @@ def estimate(request: CrossedRequest, context: Context) -> Result[CrossedParamet
     if not with_empty:
         empty = f"The {size - grid.cells.count:,} empty cells are too many for the table `cells`."
         notices.append(Notice("empty_cells_omitted", f"{empty} A quote gives the premium of any of them."))
-    tables = {
-        "effects": _effects(request.factors, labels, grid, weights, fitted),
-        "cells": _cells(labels, grid, weights, fitted, with_empty),
-        "_rows": build_table(
-            effects=additive.row_effects, credibility=additive.row_credibility, errors=additive.row_errors
-        ),
-        "_columns": build_table(premiums=additive.column_premiums, covariance=additive.covariance),
-        "_shares": build_table(rows=additive.cell_rows, columns=additive.cell_columns, shares=additive.cell_shares),
+    found = {
+        "effects": tables.effects(request.factors, labels, grid, weights, fitted, widened),
+        "cells": tables.cells(labels, grid, weights, fitted, widened, law, with_empty=with_empty),
+        **experience.tables,
+        **tables.for_quotes(additive, widened),
     }
-    premiums = column_array(tables["cells"], "premium")
-    if experience.values.min() >= 0 and (negative := int((premiums < -_ROUNDING * premiums.max()).sum())):
+    premiums = column_array(found["cells"], "premium")
+    if law == "gamma" and (negative := int((premiums < -_ROUNDING * premiums.max()).sum())):
         notices.append(_negative_premiums(negative))
-    found = diagnostics(len(experience.values), fitted.maximum)
-    return Result(_parameters(request.factors, fitted), found, notices, tables, {"row_factor": additive.row_factor})
+    state = {"row_factor": additive.row_factor, **({"law": law} if widened else {})}
+    return Result(_parameters(request.factors, fitted), diagnostics(len(values), fitted.maximum), notices, found, state)
 
 
 def _known(request: CrossedRequest) -> fitting.Known:
@@ -99,39 +98,3 @@ def _negative_premiums(count: int) -> Notice:
         "seem to multiply. Use the `glm` kind with both factors in `random`."
     )
     return Notice("negative_premiums", message)
-
-
-def _effects(
-    names: Sequence[str], labels: Sequence[Labels], grid: Grid, weights: Vector, fitted: fitting.Estimate
-) -> pa.Table:
-    return pa.concat_tables(
-        build_table(
-            factor=pa.repeat(name, column.count),
-            level=column.names,
-            weight=cells.sum(weights),
-            credibility=factor.credibility,
-            effect=factor.effects + 0.0,  # a variance of 0 can leave -0.0
-            standard_error=np.sqrt(factor.errors),
-        )
-        for name, column, cells, factor in zip(names, labels, grid.factors, fitted.rating.factors, strict=True)
-    )
-
-
-def _cells(
-    labels: Sequence[Labels], grid: Grid, weights: Vector, fitted: fitting.Estimate, with_empty: bool
-) -> pa.Table:
-    """Return the cells in order of their paths."""
-    cells, (first, second) = fitted.rating.cells, (factor.codes for factor in grid.factors)
-    columns = np.array([weights, cells.evidence.means, cells.credibility, cells.premiums, cells.errors])
-    if with_empty and (size := labels[0].count * labels[1].count) > grid.cells.count:
-        seen, columns = columns, np.zeros((len(columns), size))
-        columns[:, first * labels[1].count + second] = seen
-        first, second = np.divmod(np.arange(size), labels[1].count)
-        empty = columns[0] == 0
-        premiums, errors = fitted.rating.additive.predict(first[empty], second[empty])
-        columns[1, empty], columns[3, empty], columns[4, empty] = np.nan, premiums, errors + fitted.variances[2]
-    return build_table(
-        path=path_column([column.names for column in labels], [first, second]),
-        **dict(zip(("weight", "mean", "credibility", "premium"), columns, strict=False)),
-        standard_error=np.sqrt(columns[4]),
-    )

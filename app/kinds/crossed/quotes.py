@@ -3,11 +3,12 @@
 import numpy as np
 import pyarrow.compute as pc
 
+from app.estimators.crossed.posterior import added_to_empty
 from app.estimators.crossed.rating import Additive
 from app.kinds.crossed.schema import CrossedParameters, CrossedRequest
 from app.kinds.quoting import Positions, QuoteColumns, Quoter, QuoteRows
 from app.kinds.results import Result
-from app.kinds.shared.rating_quotes import on_model_scale, quote_columns, quote_matrix
+from app.kinds.shared.rating_quotes import Premiums, quote_columns
 from app.tabular.building import column_array
 
 
@@ -24,7 +25,10 @@ def quoter(request: CrossedRequest, result: Result[CrossedParameters]) -> Quoter
     position_of = dict(zip((first * width + second).tolist(), range(len(first)), strict=True)).get
     priors = parameters.collective_mean + column_array(levels[0], "effect")[first]
     priors += column_array(levels[1], "effect")[second]
-    matrix = quote_matrix(*on_model_scale(cells), priors, column_array(cells, "credibility"))
+    law = result.state.get("law")
+    matrix = Premiums.of(cells).matrix(column_array(cells, "mean"), priors, column_array(cells, "credibility"), law)
+    margins = column_array(result.tables["_added"], "errors") if law else np.zeros(len(effects[0]) + width)
+    added = margins[:-width], margins[-width:]
     seen, additive = [*(column_array(cells, "weight") > 0).tolist(), False], _additive(result)
 
     def quote(rows: QuoteRows) -> QuoteColumns:
@@ -33,9 +37,12 @@ def quoter(request: CrossedRequest, result: Result[CrossedParameters]) -> Quoter
         found = [position_of(i * width + j, -1) for i, j in pairs]
         numbers = matrix.take(found, 0)
         if unlisted := [index for index, position in enumerate(found) if position < 0]:
-            premiums, errors = additive.predict(*np.array([pairs[index] for index in unlisted]).T)
-            errors, none = errors + parameters.interaction_variance, np.zeros(len(unlisted))
-            numbers[unlisted] = quote_matrix(premiums, errors, none + np.nan, premiums, none)
+            first, second = np.array([pairs[index] for index in unlisted]).T
+            premiums, errors = additive.predict(first, second)
+            errors += parameters.interaction_variance
+            numbers[unlisted] = Premiums(premiums, errors, errors + added_to_empty(added, first, second)).unseen_matrix(
+                law
+            )
         columns = quote_columns(numbers, rows, None)
         columns["known_entity"] = [seen[position] for position in found]
         columns["effects"] = [{names[0]: effects[0][i], names[1]: effects[1][j]} for i, j in pairs]

@@ -4,11 +4,13 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.kinds.experience import ExperienceQuote, ExperienceRequest
+from app.kinds.experience import ExperienceRequest
 from app.kinds.requests import Column
 from app.kinds.results import Reply
 from app.kinds.shared.correlation import Errors, KnownCorrelations
+from app.kinds.shared.intervals import IntervalColumns
 from app.kinds.shared.rating import KnownStructure, StructureErrors, Variance
+from app.kinds.shared.rating_quotes import ExperienceQuote
 from app.problems import listed
 from app.tabular.names import fold
 
@@ -68,7 +70,7 @@ class CrossedParameters(Reply):
     standard_errors: CrossedErrors = Field(description="Of the parameters. With `dannenburg`, of μ alone.")
 
 
-class CrossedEffect(Reply):
+class _Effect(Reply):
     factor: str
     level: str
     weight: float = Field(description="The sum of the weights of its rows.")
@@ -77,13 +79,21 @@ class CrossedEffect(Reply):
     standard_error: float = Field(description="The effect's root mean squared error.")
 
 
-class CrossedCell(Reply):
+class CrossedEffect(IntervalColumns, _Effect):
+    pass
+
+
+class _Cell(Reply):
     path: list[str] = Field(description="Its level of each factor.")
     weight: float = Field(description="The sum of the weights of its rows; 0 for an empty cell.")
     mean: float | None = Field(description="Its own experience, as the premium uses it. Null for an empty cell.")
     credibility: float = Field(description="The weight that the premium gives to `mean`.")
     premium: float = Field(description="The credibility premium per unit of weight.")
     standard_error: float = Field(description="Its root mean squared error, the collective's included.")
+
+
+class CrossedCell(IntervalColumns, _Cell):
+    pass
 
 
 class CrossedQuote(ExperienceQuote):

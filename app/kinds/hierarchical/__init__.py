@@ -1,9 +1,7 @@
 """Jewell's hierarchical credibility: a premium for every node of a tree."""
 
-from typing import Any
-
-from app.examples import example_columns
 from app.kinds.declarations import Prediction, Report, Structure
+from app.kinds.hierarchical.examples import examples
 from app.kinds.hierarchical.fitting import estimate
 from app.kinds.hierarchical.quotes import quoter
 from app.kinds.hierarchical.schema import (
@@ -13,29 +11,20 @@ from app.kinds.hierarchical.schema import (
     HierarchicalRequest,
 )
 from app.kinds.hierarchical.simulating import SIMULATOR
-from app.kinds.kind import Example, Kind
+from app.kinds.kind import Kind
 from app.kinds.parameters import given_in
 from app.kinds.results import LikelihoodDiagnostics, Result
-from app.problems import figure, quoted
+from app.kinds.shared.adjust import ADJUSTMENT_TABLES
+from app.kinds.shared.rating import LIKELIHOODS, sources_of_differences
+from app.problems import quoted
 
 _QUICK_DEPTH = 5  # a likelihood's search grows as the cube of the depth
 _ESTIMATORS = {
     "ohlsson": "the unbiased estimators of Ohlsson (2005), applied level by level from the bottom",
     "buhlmann-gisler": "the estimators of Bühlmann and Gisler (2005), which average over the parents of each level",
     "iterative": "the iterative pseudo-estimators, eqs. 2.16 and 2.17 of Ohlsson (2005)",
-    "ml": "maximum likelihood under normal theory",
-    "reml": "restricted maximum likelihood under normal theory",
+    **LIKELIHOODS,
 }
-
-
-def examples() -> list[Example]:
-    request = {"levels": ["cohort", "state"], "value": "severity", "weight": "claims"}
-    rows: list[dict[str, Any]] = [
-        {"cohort": "A", "state": 1},
-        {"cohort": "A", "state": "new"},
-        {"cohort": "B"},
-    ]
-    return [Example("Hachemeister's states in two cohorts", {**request, "data": example_columns("hachemeister")}, rows)]
 
 
 def reference(request: HierarchicalRequest) -> str:
@@ -46,13 +35,9 @@ def reference(request: HierarchicalRequest) -> str:
 
 
 def finding(request: HierarchicalRequest, result: Result[HierarchicalParameters]) -> str:
-    variances = result.parameters.between_variances
+    variances = {quoted(level): variance for level, variance in result.parameters.between_variances.items()}
     subject = "premium" if request.expected is None else "modifier"
-    opening = f"The collective {subject} is {figure(result.parameters.collective_mean)}."
-    if (total := sum(variances.values())) == 0:
-        return f"{opening} The risks differ no more than chance explains, so all of them get it."
-    shares = ", ".join(f"{quoted(level)} {variance / total:.0%}" for level, variance in variances.items())
-    return f"{opening} The real differences between risks arise at these levels: {shares}."
+    return sources_of_differences(subject, result.parameters.collective_mean, "risks", variances)
 
 
 KIND = Kind(
@@ -65,7 +50,7 @@ KIND = Kind(
     request=HierarchicalRequest,
     parameters=HierarchicalParameters,
     diagnostics=LikelihoodDiagnostics,
-    tables={"nodes": HierarchicalNode},
+    tables={"nodes": HierarchicalNode, **ADJUSTMENT_TABLES},
     estimate=estimate,
     examples=examples,
     reference=reference,

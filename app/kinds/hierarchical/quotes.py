@@ -7,7 +7,7 @@ import numpy as np
 from app.kinds.hierarchical.schema import HierarchicalParameters, HierarchicalRequest
 from app.kinds.quoting import QuoteColumns, Quoter, QuoteRows
 from app.kinds.results import Result
-from app.kinds.shared.rating_quotes import on_model_scale, quote_columns, quote_matrix
+from app.kinds.shared.rating_quotes import Premiums, on_model_scale, quote_columns
 from app.problems import listed, quoted
 from app.tabular.building import column_array
 from app.tabular.names import fold
@@ -17,14 +17,19 @@ Path = tuple[str, ...]
 
 def quoter(request: HierarchicalRequest, result: Result[HierarchicalParameters]) -> Quoter:
     nodes, parameters = result.tables["nodes"], result.parameters
-    paths: list[Path] = [(), *map(tuple, nodes.column("path").to_pylist())]
+    state, law = result.state, result.state.get("law")
+    paths: list[Path] = [*map(tuple, nodes.column("path").to_pylist()), ()]
     positions = {path: position for position, path in enumerate(paths)}
-    premiums, errors, means = on_model_scale(nodes)
-    premiums, errors = np.append(parameters.collective_mean, premiums), np.append(result.state["error"], errors)
-    means, credibility = np.append(np.nan, means), np.append(0.0, column_array(nodes, "credibility"))
-    priors = premiums[[positions[path[:-1]] for path in paths]]
-    seen = quote_matrix(premiums, errors, means, priors, credibility)
+    rated = Premiums.of(nodes).followed_by(
+        parameters.collective_mean, state["error"], state.get("interval_error", state["error"])
+    )
+    means, credibility = (
+        np.append(on_model_scale(nodes, "mean"), np.nan),
+        np.append(column_array(nodes, "credibility"), 0.0),
+    )
+    seen = rated.matrix(means, rated.premiums[[positions[path[:-1]] for path in paths]], credibility, law)
     between = [parameters.between_variances[level] for level in request.levels]
+    unseen = state.get("unseen", between)
     others = request.expected, request.period, request.value, request.total, request.weight
     named = {fold(name) for name in (*request.levels, *others) if name}
 
@@ -40,9 +45,12 @@ def quoter(request: HierarchicalRequest, result: Result[HierarchicalParameters])
         known = [len(path) == len(match) for path, match in zip(wanted, matched, strict=True)]
         if new := [index for index, found in enumerate(known) if not found]:
             # A new node differs from its nearest known parent by one unknown effect for each level in between.
-            unknown = np.array([sum(between[len(matched[index]) : len(wanted[index])]) for index in new])
-            prior, none = matrix[new, 0], np.zeros(len(new))
-            matrix[new] = quote_matrix(prior, matrix[new, 1] ** 2 + unknown, none + np.nan, prior, none)
+            spans = [slice(len(matched[index]), len(wanted[index])) for index in new]
+            premiums, errors, widened = matrix[new, :3].T
+            errors = errors**2 + [sum(between[span]) for span in spans]
+            matrix[new] = Premiums(premiums, errors, widened**2 + [sum(unseen[span]) for span in spans]).unseen_matrix(
+                law
+            )
         columns = quote_columns(matrix, rows, request.expected)
         return {**columns, "known_entity": known, "known_path": [list(path) for path in matched]}
 

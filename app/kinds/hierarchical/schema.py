@@ -6,7 +6,8 @@ from pydantic import Field, model_validator
 
 from app.kinds.requests import Column
 from app.kinds.results import Reply
-from app.kinds.shared.rating import KnownStructure, RatedNode, RatedQuote, RatingRequest, StructureErrors, Variance
+from app.kinds.shared.rating import KnownStructure, RatedNode, RatingRequest, StructureErrors, Variance
+from app.kinds.shared.rating_quotes import RatedQuote
 from app.problems import listed
 from app.tabular.names import fold
 

@@ -1,18 +1,19 @@
 """Regression credibility: a trend line for each entity, blended with the portfolio's."""
 
 from itertools import combinations
-from typing import Any
 
 from app.estimators.regression.model import MOMENT_METHODS
-from app.examples import example_columns
 from app.kinds.declarations import Prediction, Report, Structure
-from app.kinds.kind import Example, Kind
+from app.kinds.kind import Kind
 from app.kinds.parameters import given_in
+from app.kinds.regression.examples import examples
 from app.kinds.regression.fitting import estimate
 from app.kinds.regression.quotes import quoter
 from app.kinds.regression.schema import RegressionEntity, RegressionParameters, RegressionQuote, RegressionRequest
 from app.kinds.regression.simulating import SIMULATOR
 from app.kinds.results import NO_ERRORS_OF_VARIANCES, LikelihoodDiagnostics, Result
+from app.kinds.shared.adjust import ADJUSTMENT_TABLES
+from app.kinds.shared.rating import LIKELIHOODS
 from app.problems import figure, quoted
 
 _ESTIMATORS = {
@@ -21,23 +22,9 @@ _ESTIMATORS = {
     "iterative": "de Vylder's iterative estimator",
     "barycentric": "Bühlmann–Straub on each coefficient at the portfolio's centre (Bühlmann and Gisler 1997)",
     "gee": "the generalised estimating equations of Lo, Fung and Zhu (2007)",
-    "ml": "maximum likelihood under normal theory",
-    "reml": "restricted maximum likelihood under normal theory",
+    **LIKELIHOODS,
 }
 _QUICK_TERMS = 3
-
-
-def examples() -> list[Example]:
-    fields = {"entity": "state", "period": "quarter", "terms": ["quarter"], "value": "severity", "weight": "claims"}
-    request = {**fields, "data": example_columns("hachemeister")}
-    rows: list[dict[str, Any]] = [{"state": 1, "quarter": 13}, {"state": "new", "quarter": 13}]
-    return [
-        Example("Hachemeister's five states, a trend line each", request, rows),
-        Example(
-            "Growth rates, with slopes only blended", {"intercept": "own", "trend": "exponential", **request}, rows
-        ),
-        Example("GEE with moving-average errors", {"method": "gee", "errors": {"structure": "ma"}, **request}, rows),
-    ]
 
 
 def reference(request: RegressionRequest) -> str:
@@ -90,7 +77,7 @@ KIND = Kind(
     request=RegressionRequest,
     parameters=RegressionParameters,
     diagnostics=LikelihoodDiagnostics,
-    tables={"entities": RegressionEntity},
+    tables={"entities": RegressionEntity, **ADJUSTMENT_TABLES},
     estimate=estimate,
     examples=examples,
     reference=reference,

@@ -6,10 +6,12 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from app.estimators.regression.model import MOMENT_METHODS, Method
-from app.kinds.experience import ExperienceQuote, ExperienceRequest
+from app.kinds.experience import ExperienceRequest
 from app.kinds.requests import Column, Strict
 from app.kinds.results import Reply
 from app.kinds.shared.correlation import Errors, KnownCorrelations
+from app.kinds.shared.extrapolation import OutsideData
+from app.kinds.shared.rating_quotes import ExperienceQuote
 from app.problems import listed
 from app.tabular.names import fold
 
@@ -131,6 +133,11 @@ class RegressionEntity(Reply):
     growth_rates: list[float | None] | None = Field(
         default=None, description="With an exponential trend: its growth for one unit of each term."
     )
+    size_factor: float | None = Field(
+        default=None,
+        description="With an exponential trend and unequal sizes: what e to its line is multiplied by in its premium, "
+        "since the logarithm's bias depends on the weight.",
+    )
 
 
 class RegressionQuote(ExperienceQuote):
@@ -141,3 +148,4 @@ class RegressionQuote(ExperienceQuote):
     variance_explained: float | None = Field(
         description="The share, from 0 to 1, of the variance between entities here that the experience removes."
     )
+    outside_data: OutsideData

@@ -12,8 +12,8 @@ from app.estimators.studies.portfolios import (
 )
 from app.kinds.experience import read_experience
 from app.kinds.kind import Fit
+from app.kinds.regression.reading import read_term
 from app.kinds.regression.schema import RegressionKnown
-from app.kinds.regression.terms import read_term
 from app.kinds.shared.grouping import groups_of
 from app.kinds.shared.simulating import (
     Population,

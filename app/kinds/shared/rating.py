@@ -1,23 +1,31 @@
 """What the Bühlmann–Straub, hierarchical and crossed kinds share: manual rates, diagnostics and tables."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
 from app.estimators.arrays import Vector
+from app.estimators.classical.posterior import IntervalErrors
 from app.estimators.classical.tree import Level
 from app.estimators.components.maximum import Maximum
 from app.estimators.groups import Groups
-from app.kinds.experience import Experience, ExperienceQuote, ExperienceRequest, read_experience
+from app.kinds.experience import Experience, ExperienceRequest, read_experience
 from app.kinds.kind import Context
 from app.kinds.requests import Column, Strict
 from app.kinds.results import LikelihoodDiagnostics, Reply
-from app.problems import InputError
+from app.kinds.shared.intervals import IntervalColumns, Law, interval_columns
+from app.problems import InputError, figure
 
 Variance = Annotated[float, Field(ge=0, le=1e200)]
+
+LIKELIHOODS = {
+    "ml": "maximum likelihood under normal theory",
+    "reml": "restricted maximum likelihood under normal theory",
+}
 
 _LARGEST = 1e40
 
@@ -49,7 +57,7 @@ class StructureErrors(Reply):
     within_variance: float | None
 
 
-class RatedNode(Reply):
+class _RatedNode(Reply):
     weight: float = Field(description="The sum of the weights of its rows.")
     mean: float = Field(description="Its own experience, as the premium uses it.")
     credibility: float = Field(description="The weight that the premium gives to `mean`.")
@@ -59,8 +67,8 @@ class RatedNode(Reply):
     modifier: float | None = Field(None, description="With manual rates: the premium over the manual rate.")
 
 
-class RatedQuote(ExperienceQuote):
-    modifier: float | None = Field(None, description="With manual rates: the premium over the row's manual rate.")
+class RatedNode(IntervalColumns, _RatedNode):
+    pass
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,11 @@ class Portfolio:
     values: Vector
     weights: Vector
     manual: Vector | None
+
+    @property
+    def volumes(self) -> Vector:
+        """What turns `values` into amounts."""
+        return self.weights if self.manual is None else self.experience.weights * self.manual
 
 
 def _require_range(numbers: Vector, what: str, experience: Experience, *, each: bool = False) -> None:
@@ -130,14 +143,37 @@ class Volumes:
         return Volumes(*groups.weighted_means(self.manual, self.weights))
 
 
-def node_columns(level: Level, volumes: Volumes) -> dict[str, Vector]:
-    """Return the fields of `RatedNode`, in the user's units."""
-    rates = 1.0 if volumes.manual is None else volumes.manual
+def node_columns(level: Level, volumes: Volumes, interval_errors: Vector | None, law: Law) -> dict[str, Vector]:
+    """Return the fields of `RatedNode`, in the user's units. `interval_errors` are mean squared."""
+
+    def scaled(amounts: Vector) -> Vector:
+        return amounts if volumes.manual is None else amounts * volumes.manual
+
+    premiums, errors = scaled(level.premiums), scaled(np.sqrt(level.errors))
+    widened = errors if interval_errors is level.errors else None
+    if widened is None and interval_errors is not None:
+        widened = scaled(np.sqrt(interval_errors))
     columns = {
         "weight": volumes.weights,
-        "mean": level.evidence.means * rates,
+        "mean": scaled(level.evidence.means),
         "credibility": level.credibility,
-        "premium": level.premiums * rates,
-        "standard_error": np.sqrt(level.errors) * rates,
+        "premium": premiums,
+        "standard_error": errors,
     }
-    return columns if volumes.manual is None else {**columns, "expected": volumes.manual, "modifier": level.premiums}
+    if volumes.manual is not None:
+        columns |= {"expected": volumes.manual, "modifier": level.premiums}
+    return columns | interval_columns(premiums, widened, law)
+
+
+def interval_state(errors: IntervalErrors | None, law: Law) -> dict[str, Any]:
+    """Return what quotes need for the interval of a risk with no data."""
+    return {} if errors is None else {"law": law, "interval_error": errors.collective, "unseen": errors.unseen.tolist()}
+
+
+def sources_of_differences(subject: str, collective: float, risks: str, variances: Mapping[str, float]) -> str:
+    """Return the finding of a fit with several variances, each under the words that name it."""
+    opening = f"The collective {subject} is {figure(collective)}."
+    if (total := sum(variances.values())) == 0:
+        return f"{opening} The {risks} differ no more than chance explains, so all of them get it."
+    shares = ", ".join(f"{source} {variance / total:.0%}" for source, variance in variances.items())
+    return f"{opening} The real differences between {risks} arise from: {shares}."

@@ -6,11 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from app.kinds.experience import INTERVAL_QUANTILE
 from app.kinds.kind import Fit
 from app.reports.chart import BLUE, FULL, INK, PALE, Chart, Figure, Key
 from app.reports.formatting import column_format
-from app.reports.plots.rating import credibility, shrinkage
+from app.reports.plots.rating import credibility, interval, shrinkage
 from app.reports.plots.rows import labels, largest, numbers, ordered, parts, which
 from app.reports.scales import bands, linear
 
@@ -69,8 +68,8 @@ def effects(fit: Fit) -> Iterator[Figure]:
 def effect_figure(table: pa.Table, size: str, title: str, unit: str) -> Figure:
     """Return the effects of a factor's levels, with their intervals."""
     shown = ordered(largest(table, size, 15), "effect", descending=True)
-    effect, margin = numbers(shown, "effect"), INTERVAL_QUANTILE * numbers(shown, "standard_error")
-    at, ends = np.arange(len(effect)), (effect - margin, effect + margin)
+    effect, ends = numbers(shown, "effect"), interval(shown, "effect")
+    at = np.arange(len(effect))
     chart = Chart(
         linear(unit, effect, *ends, 0), bands(labels(shown, "level"), downward=True), height=max(120, 16 * len(at))
     )

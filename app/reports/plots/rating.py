@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from app.estimators.arrays import Vector
-from app.kinds.experience import INTERVAL_QUANTILE
+from app.estimators.intervals import normal_bounds
 from app.kinds.kind import Fit
 from app.reports.chart import BLUE, GREY, ORANGE, PALE, Chart, Figure
 from app.reports.plots.rows import labels, numbers, ordered, parts, thinned, which
@@ -37,8 +37,8 @@ def levels(fit: Fit) -> Iterator[Figure]:
 
 def shrinkage(table: pa.Table, name: str, collective: float, title: str, towards: str = "the collective") -> Figure:
     shown = ordered(thinned(table, "weight", _NAMED), "weight", descending=True)
-    own, premium, error = (_on_model_scale(shown, column) for column in ("mean", "premium", "standard_error"))
-    at, ends = np.arange(len(own)), (premium - INTERVAL_QUANTILE * error, premium + INTERVAL_QUANTILE * error)
+    own, premium = (_on_model_scale(shown, column) for column in ("mean", "premium"))
+    at, ends = np.arange(len(own)), interval(shown, "premium")
     x, y = linear(_unit(table), own, *ends, collective), bands(labels(shown, name), downward=True)
     chart = Chart(x, y, height=max(200, 16 * len(own)))
     chart.segments(ends, (at, at), PALE, "95% interval", weight=9)
@@ -50,6 +50,13 @@ def shrinkage(table: pa.Table, name: str, collective: float, title: str, towards
     if not numbers(table, "credibility").any():
         caption = f"Heaviest first. None has any credibility, so each premium is {towards}."
     return Figure(title, caption + which(len(own), table.num_rows, "spread over the weights"), [chart])
+
+
+def interval(table: pa.Table, name: str) -> tuple[Vector, Vector]:
+    """Return the table's own bounds, or where it has none, those of a column and its standard error."""
+    if "lower" in table.column_names:
+        return _on_model_scale(table, "lower"), _on_model_scale(table, "upper")
+    return normal_bounds(_on_model_scale(table, name), _on_model_scale(table, "standard_error"))
 
 
 def credibility(table: pa.Table, title: str) -> Figure:

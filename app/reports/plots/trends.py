@@ -41,9 +41,9 @@ def lines(fit: Fit) -> Iterator[Figure]:
     for name in _chosen(kept):
         entity, rows = where(kept, "entity", name).to_pylist()[0], where(observed, "entity", name)
         drawn = {
-            "collective": line(parameters.collective_coefficients),
-            "own": line(entity["own_coefficients"]),
-            "premium": line(entity["coefficients"]),
+            "collective": line(parameters.collective_coefficients) * fit.result.state.get("size_factor", 1.0),
+            "own": line(entity["own_coefficients"]) * entity.get("size_factor", 1.0),
+            "premium": line(entity["coefficients"]) * entity.get("size_factor", 1.0),
         }
         rows = rows if design.shape[1] == 2 else rows[:0]  # with other terms, points would not lie along the lines
         y = linear("", numbers(rows, "value"), *drawn.values())

@@ -1,4 +1,4 @@
-"""The columns of the terms as numbers, in the data and in quotes."""
+"""The columns of the terms as numbers, in the data and in quotes, and the values that are fitted."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from app.estimators.arrays import Vector
+from app.kinds.experience import Experience
 from app.kinds.quoting import QuoteRows
-from app.problems import InputError, quoted
+from app.kinds.regression.schema import RegressionRequest
+from app.limits import Limits
+from app.problems import InputError, quoted, require_memory
 from app.tabular.names import fold
 from app.tabular.periods import TimeAxis, read_periods
 from app.tabular.table import Table
@@ -67,3 +70,19 @@ class QuotedTerm:
         """A label that covers several periods, such as a year among quarters, stands for their middle."""
         first, last = axis.place(label), axis.place(label, last=True)
         return np.nan if first is None or last is None else 1 + (first + last) / 2
+
+
+def logarithms(request: RegressionRequest, experience: Experience) -> Vector:
+    if experience.values.min() <= 0:
+        index, column = np.argmax(experience.values <= 0), request.value or request.total or "value"
+        cure = 'An exponential trend needs values above 0. Use `"trend": "linear"`, or the kind `glm-credibility`.'
+        raise experience.table.error(index, column, "trend", "a value that is not positive", cure)
+    return np.log(experience.values)
+
+
+def require_room(request: RegressionRequest, rows: int, entities: int, limits: Limits) -> None:
+    size = 1 + len(request.terms)
+    columns = size + len(request.fixed_terms) + 1
+    copies = 3 + request.errors.correlated * (5 + 3 * request.errors.order)
+    needed = 8 * (rows * columns * copies + entities * size * (12 * size + 9 * columns))
+    require_memory(needed, f"{rows:,} rows with {columns - 1} coefficients", limits.fit_memory_bytes)
