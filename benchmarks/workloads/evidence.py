@@ -37,7 +37,7 @@ def study() -> Iterator[Measurement]:
     peer = run_peer("lme4_study.R", study_portfolios())
     difference = largest_difference([scores[name] for name in _COMPARED], peer["mse"])
     workload = "The two-covariates study, 500 replicates, ML"
-    yield Measurement(workload, "a loop over lmer", seconds, peer["seconds"], 10, difference=difference, tolerance=1e-2)
+    yield Measurement(workload, "a loop over lmer", seconds, peer["seconds"], 20, difference=difference, tolerance=1e-2)
 
 
 def panel(entities: int, periods: int = 8) -> pa.Table:

@@ -1,5 +1,7 @@
 """What the studies draw, against the moments that it should have."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,8 @@ from app.estimators.glm.links import LINKS
 from app.estimators.groups import Groups
 from app.estimators.studies.noise import ErrorLaw, Noise, balanced
 from app.estimators.studies.portfolios import CountPortfolios, GlmPortfolios
-from app.estimators.studies.runner import Record
+from app.estimators.studies.regression import THREE_COVARIATES, TWO_COVARIATES, RegressionStudy, trend
+from app.estimators.studies.runner import Record, replicate_stream
 from app.estimators.studies.scores import score
 
 
@@ -63,3 +66,27 @@ def test_scores_pass_over_failures_and_pair_the_replicates():
     assert scores.mse_error[1, 0] == pytest.approx(np.std([4, 1, 1], ddof=1) / 3**0.5)
     assert scores.efficiency[:, 0] == pytest.approx([1, 7 / 2])
     assert scores.efficiency_error[1, 0] == pytest.approx(np.std([1 - 14, 4 - 3.5, 16 - 3.5], ddof=1) / 3**0.5 / 2)
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+@pytest.mark.parametrize(
+    ("design", "together"),
+    [
+        (TWO_COVARIATES, range(12, 13)),
+        (THREE_COVARIATES, range(8, 13)),
+        (trend(np.full((5, 12), 900.0)), range(8, 13)),
+        (replace(TWO_COVARIATES, within_variance=2000), range(1, 12)),
+        (replace(TWO_COVARIATES, between_covariance=np.diag([9.0, 0])), range(1)),
+        (replace(TWO_COVARIATES, covariate_means=(1e6, 1e6)), range(1)),
+    ],
+)
+def test_a_batch_gives_what_single_fits_give_or_leaves_a_portfolio_to_them(design, together, method):
+    study = RegressionStudy(design, ErrorLaw(), [method])
+    samples = [study.draw(replicate_stream(0, replicate)) for replicate in range(12)]
+    with np.errstate(all="ignore"):
+        found = [pair for pair in zip(study.estimate_together(method, samples), samples, strict=True) if pair[0]]
+    assert len(found) in together
+    for outcome, sample in found:
+        single = study.estimate(method, sample)
+        assert outcome.estimates == pytest.approx(single.estimates, rel=1e-5, abs=1e-5, nan_ok=True)
+        assert outcome.errors[0] == pytest.approx(single.errors[0], rel=1e-5, abs=1e-5)

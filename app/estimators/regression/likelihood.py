@@ -8,7 +8,6 @@ import numpy as np
 
 from app.estimators.arrays import Mask, Matrix, Vector
 from app.estimators.regression.marginal import Blocks, Marginal
-from app.estimators.regression.problem import Problem
 from app.estimators.regression.search import ROUGHLY, Correlation, Solution, descend
 from app.estimators.regression.space import Space, impossible_covariance
 from app.estimators.regression.stacks import spectrum, square_root
@@ -118,7 +117,9 @@ def _other_starts(space: Space, first: Solution, correlation: Correlation) -> It
     found, noise = _between(space, first), np.diag(space.noise(np.eye(problem.size)))
     if not is_settled:
         starts = list(_dips(space, first)) if problem.count > _TINY else []
-        is_rugged = space.is_oblique or not first.feasible or (bool(starts) and _is_skewed(problem))
+        is_rugged = (
+            space.is_oblique or not first.feasible or (bool(starts) and bool(_are_skewed(problem.entity_weights)))
+        )
         if problem.count <= _SMALL or is_rugged:
             starts += _spread_of_starts(space, found, noise)
         yield first.correlation, starts
@@ -135,14 +136,21 @@ def _is_extreme(values: Vector, correlation: Correlation) -> bool:
 
 
 def _is_decisive(solution: Solution) -> bool:
-    """Where many entities are credible, or nearly all, the likelihood is close to a balanced one, with one peak."""
     marginal, problem = solution.marginal, solution.marginal.problem
-    if solution.singular or not solution.converged or problem.within_degrees < 8 * problem.size or _is_skewed(problem):
+    if solution.singular or not solution.converged:
         return False
-    least = spectrum(marginal.credibility)[0][-1]  # the entities' credibility, summed, where it is lowest
-    return bool(
-        least > max(0.4 * problem.count, 5 * problem.size) or least > max(0.95 * problem.count, 2 * problem.size)
-    )
+    least = spectrum(marginal.credibility)[0][-1]
+    return bool(has_one_peak(least, problem.entity_weights, problem.size, problem.within_degrees))
+
+
+def has_one_peak(least: Vector, weights: Matrix, size: int, within_degrees: int) -> Mask:
+    """Where many entities are credible, or nearly all, the likelihood is close to a balanced one, with one peak.
+
+    `least` is the entities' credibility, summed, where it is lowest. Their `weights` lie along the last axis.
+    """
+    count = weights.shape[-1]
+    enough = min(max(0.4 * count, 5 * size), max(0.95 * count, 2 * size))
+    return (least > enough) & ~_are_skewed(weights) & (within_degrees >= 8 * size)
 
 
 def _spread_of_starts(space: Space, found: Matrix, noise: Matrix) -> Iterator[Matrix]:
@@ -167,7 +175,7 @@ def _dips(space: Space, solution: Solution) -> Iterator[Matrix]:
     agree in a level or a slope, or in a combination, which then is a minor axis of F.
     """
     problem, blocks, factor = space.problem, solution.marginal.blocks, solution.marginal.factor
-    axes = np.eye(len(factor), dtype=bool)[: 6 if len(factor) > 1 and _is_skewed(problem) else 0]
+    axes = np.eye(len(factor), dtype=bool)[: 6 if len(factor) > 1 and bool(_are_skewed(problem.entity_weights)) else 0]
     if not space.is_diagonal:
         if len(axes):
             plain = Blocks(problem, blocks.statistics, space.span)
@@ -199,8 +207,7 @@ def _weight_range(space: Space) -> tuple[float, float]:
     return float(weights.min() / weights.mean()), float(weights.max() / weights.mean())
 
 
-def _is_skewed(problem: Problem) -> bool:
+def _are_skewed(weights: Matrix) -> Mask:
     """Whether the entities' mean weight is far above their geometric mean."""
-    return float(np.log(problem.entity_weights).sum()) / problem.count < math.log(
-        problem.rows / problem.count / _SKEWED
-    )
+    skewed: Mask = np.log(weights).mean(axis=-1) < np.log(weights.mean(axis=-1) / _SKEWED)
+    return skewed

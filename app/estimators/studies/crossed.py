@@ -1,4 +1,4 @@
-"""The study of Dannenburg's crossed model in section 5.2 of the mixed-model paper."""
+"""The study of Dannenburg's crossed model in section 5.2 of Fung and Xu (2009)."""
 
 from dataclasses import dataclass
 from typing import cast
@@ -19,7 +19,7 @@ _WEIGHTS = np.array([150.0, 10.0, 1.5])  # each for a third of the cells
 class CrossedDesign:
     levels: tuple[int, int] = (12, 8)
     periods: int = 10
-    collective_mean: float = 0.0  # the paper gives none, and no error depends on it
+    collective_mean: float = 0.0  # they give none, and no error depends on it
     factor_variances: tuple[float, float] = (100.0, 64.0)
     interaction_variance: float = 4.0
     within_variance: float = 196.0

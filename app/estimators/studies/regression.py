@@ -1,5 +1,6 @@
-"""The three studies in section 5 of Lo, Fung and Zhu (2007). The mixed-model paper repeats the second."""
+"""The three studies in section 5 of Lo, Fung and Zhu (2007). Fung and Xu (2009) repeat the second."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -8,14 +9,16 @@ import numpy as np
 from app.estimators.arrays import Matrix, Stack, Vector
 from app.estimators.glm.partial.matrix import symmetric_root
 from app.estimators.regression import fitting, model
+from app.estimators.regression.batch import fit_batch
 from app.estimators.studies.noise import ErrorLaw, assumed_errors, balanced
 from app.estimators.studies.study import Outcome, Study, line_parameters, split_method
 
-UNREPAIRED = "hachemeister-unrepaired"  # blends with the estimate of F as computed, as the papers do
+UNREPAIRED = "hachemeister-unrepaired"  # blends with the estimate of F as computed, as both papers do
 MOMENT_METHODS = (*model.MOMENT_METHODS, UNREPAIRED)
 GEE_METHODS = ("gee", "gee-ma")
-_COVARIATE_VARIANCE = 5.0  # only the mixed-model paper states it
+_COVARIATE_VARIANCE = 5.0  # only Fung and Xu (2009) state it
 _EXPECTED_WEIGHTS = (5.0, 100.0)
+_BATCH, _BATCH_ROWS = 100, 50_000
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ class RegressionStudy(Study[Sample]):
             "error_correlations[0]": law.correlations[0] if law.correlations else 0.0,
         }
         self.unit_parameters = line_parameters(size)
+        self.batch = max(min(_BATCH, _BATCH_ROWS // self.rows), 1) if {"ml", "reml"} & set(methods) else 1
         self.whitener = None
         if errors := self.noise.correlated:
             by_lag = errors.structure.correlations(self.noise.parameters, times := np.arange(design.periods))
@@ -104,6 +108,16 @@ class RegressionStudy(Study[Sample]):
             designs, weights, (designs @ coefficients[:, :, None])[:, :, 0] + errors, coefficients, credibility
         )
 
+    def estimate_together(self, method: str, samples: Sequence[Sample]) -> Sequence[Outcome | None]:
+        if method not in ("ml", "reml") or self.batch == 1:
+            return super().estimate_together(method, samples)
+        stacked = Sample(*map(np.array, zip(*samples, strict=True)))
+        found = fit_batch(stacked.designs, stacked.values, stacked.weights, restricted=method == "reml")
+        between, correlations = found.between[:, self.upper[0], self.upper[1]], np.full(len(samples), np.nan)
+        estimates = np.column_stack([found.collective, between, found.within, correlations])
+        errors = _errors(stacked, found.coefficients, found.credibility)
+        return [Outcome(estimates[at], [errors[at]]) if solved else None for at, solved in enumerate(found.solved)]
+
     def estimate(self, method: str, sample: Sample) -> Outcome:
         """Structural estimates are scored as computed, before any repair, as in the papers."""
         estimator, errors = split_method("hachemeister" if method == UNREPAIRED else method)
@@ -118,15 +132,21 @@ class RegressionStudy(Study[Sample]):
             coefficients = found.collective + np.einsum(
                 "nab,nb->na", credibility, found.own_coefficients - found.collective
             )
-        between, gaps = found.between if raw is None else raw, coefficients - sample.coefficients
+        between = found.between if raw is None else raw
         correlation = found.correlations[0] if errors != "independent" else np.nan
-        premiums = (gaps * sample.designs[:, -1]).sum(axis=1, keepdims=True)
         return Outcome(
             np.concatenate([found.collective, between[self.upper], [found.within, correlation]]),
-            [np.concatenate([gaps, (credibility - sample.credibility).reshape(len(gaps), -1), premiums], axis=1)],
+            [_errors(sample, coefficients, credibility)],
             inadmissible=raw is not None,
             converged=found.converged,
         )
+
+
+def _errors(sample: Sample, coefficients: Matrix, credibility: Stack) -> Matrix:
+    """Return each entity's errors in the order of `line_parameters`, for one sample or a stack of them."""
+    gaps = coefficients - sample.coefficients
+    premiums = (gaps * sample.designs[..., -1, :]).sum(axis=-1, keepdims=True)
+    return np.concatenate([gaps, (credibility - sample.credibility).reshape(*gaps.shape[:-1], -1), premiums], axis=-1)
 
 
 def _credibility(between: Matrix, within: float, whitened: Stack) -> Stack:

@@ -1,14 +1,14 @@
 """Run a study's replicates. Each has its own random stream, so the processes that share them cannot matter."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from app.estimators.arrays import Mask, Matrix, Stack, Vector
-from app.estimators.studies.study import Study
+from app.estimators.studies.study import Outcome, Study
 from app.problems import ProblemError
 
 
@@ -44,22 +44,38 @@ class Job:
         inadmissible, unsettled, failed = np.zeros((3, *shape), dtype=bool)
         seconds, reasons = np.zeros(shape), np.full(shape, None)
         with np.errstate(all="ignore"):
-            for row, replicate in enumerate(replicates):
-                sample = study.draw(replicate_stream(self.seed, replicate))
-                for column, method in enumerate(self.methods):
-                    at, started = (row, column), time.perf_counter()
-                    try:
-                        outcome = study.estimate(method, sample)
-                    except (ProblemError, np.linalg.LinAlgError, OverflowError) as error:
-                        failed[at], reasons[at] = True, str(error)
-                    else:
-                        gaps, units = outcome.estimates - truth, outcome.errors
-                        errors[at] = np.concatenate([gaps, *(block.sum(axis=0) / len(block) for block in units)])
-                        squares[at] = np.concatenate([gaps**2, *((b * b).sum(axis=0) / len(b) for b in units)])
-                        extras[at], inadmissible[at] = outcome.extras, outcome.inadmissible
-                        unsettled[at] = not outcome.converged
-                    seconds[at] = time.perf_counter() - started
+            for at, outcome, spent in self._outcomes(replicates):
+                seconds[at] = spent
+                if isinstance(outcome, str):
+                    failed[at], reasons[at] = True, outcome
+                    continue
+                gaps, units = outcome.estimates - truth, outcome.errors
+                errors[at] = np.concatenate([gaps, *(block.sum(axis=0) / len(block) for block in units)])
+                squares[at] = np.concatenate([gaps**2, *((b * b).sum(axis=0) / len(b) for b in units)])
+                extras[at], inadmissible[at], unsettled[at] = (
+                    outcome.extras,
+                    outcome.inadmissible,
+                    not outcome.converged,
+                )
         return Record(errors, squares, extras, inadmissible, unsettled, failed, seconds, reasons)
+
+    def _outcomes(self, replicates: range) -> Iterator[tuple[tuple[int, int], Outcome | str, float]]:
+        """Yield the place of each replicate and method, its outcome or why it failed, and the time that it took."""
+        study = self.study
+        for first in range(0, len(replicates), study.batch):
+            chosen = replicates[first : first + study.batch]
+            samples = [study.draw(replicate_stream(self.seed, replicate)) for replicate in chosen]
+            for column, method in enumerate(self.methods):
+                started = time.perf_counter()
+                together = study.estimate_together(method, samples)
+                share = (time.perf_counter() - started) / len(samples)
+                for row, (sample, found) in enumerate(zip(samples, together, strict=True), first):
+                    started = time.perf_counter()
+                    try:
+                        outcome: Outcome | str = found or study.estimate(method, sample)
+                    except (ProblemError, np.linalg.LinAlgError, OverflowError) as error:
+                        outcome = str(error)
+                    yield (row, column), outcome, share + time.perf_counter() - started
 
 
 def replicate_stream(seed: int, replicate: int) -> np.random.Generator:

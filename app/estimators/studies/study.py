@@ -30,12 +30,17 @@ class Study(ABC, Generic[SampleT]):
     unit_parameters: Sequence[str]  # those that each entity or cell has, and whose errors are averaged over them
     extras: Sequence[str] = ()
     rows: int  # in one replicate
+    batch: int = 1  # the replicates that `estimate_together` is best given at once
 
     @abstractmethod
     def draw(self, random: np.random.Generator) -> SampleT: ...
 
     @abstractmethod
     def estimate(self, method: str, sample: SampleT) -> Outcome: ...
+
+    def estimate_together(self, method: str, samples: Sequence[SampleT]) -> Sequence[Outcome | None]:
+        """Return the outcomes that are quicker to find together. None leaves a sample to `estimate`."""
+        return [None] * len(samples)
 
 
 def line_parameters(size: int) -> list[str]:
