@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 from app.estimators.studies.runner import Job, Record
 
 WORTH_SHARING_SECONDS = 4.0  # less work than this is over before other processes have started
-_PARTS = 100
+_PARTS, _FEWEST_PARTS = 100, 8  # fewer where a study fits its replicates in batches
 _LONGEST_PART = 50
 
 
 def run_replicates(job: Job, replicates: int, processes: int, progress: Callable[[float], None]) -> Record:
-    size = min(-(-replicates // _PARTS), _LONGEST_PART)
+    size = max(min(-(-replicates // _PARTS), _LONGEST_PART), min(job.study.batch, -(-replicates // _FEWEST_PARTS)))
     parts = [range(start, min(start + size, replicates)) for start in range(0, replicates, size)]
     records = []
     for record in _records(job, parts, processes):
