@@ -22,7 +22,7 @@ class Trends:
 
     def given_frequencies(self, timeline: Timeline) -> Vector:
         """Return the relative frequency at each age, as far as it is assumed."""
-        trend = np.exp((self.frequency or 0.0) * accident_times(timeline))
+        trend: Vector = np.exp((self.frequency or 0.0) * accident_times(timeline))
         return (
             trend if self.seasons is None or np.ptp(self.seasons) == 0 else trend * (self.seasons @ seasons(timeline))
         )

@@ -1,5 +1,7 @@
 """Requests that succeed as they stand."""
 
+import numpy as np
+
 from app.examples import example_columns
 from app.kinds.kind import Example
 
@@ -26,6 +28,19 @@ _PAYMENTS = [
 ]
 
 
+def _segments() -> dict[str, list[object]]:
+    """Four segments that pay at different speeds, with case reserves of about four fifths of what is to come."""
+    random = np.random.default_rng(2)
+    shares = np.diff(1 - np.array([0.45, 0.5, 0.55, 0.6])[:, None, None] ** np.arange(7))
+    premiums = (np.array([[900], [2500], [400], [1500]]) * 1.05 ** np.arange(6)).round()
+    paid = (0.7 * premiums[:, :, None] * shares * random.gamma(25, 1 / 25, (4, 6, 6))).cumsum(axis=2).round()
+    reported = paid + (0.8 * (paid[:, :, -1:] - paid) * random.gamma(50, 1 / 50, paid.shape)).round()
+    segment, year, age = cells = np.nonzero(np.broadcast_to(np.add.outer(range(6), range(6)) < 6, paid.shape))
+    columns = {"segment": np.array(["north", "east", "south", "west"])[segment], "year": 2019 + year, "age": age + 1}
+    columns |= {"paid": paid[cells], "reported": reported[cells], "premium": premiums[segment, year]}
+    return {name: values.tolist() for name, values in columns.items()}
+
+
 def examples() -> list[Example]:
     benefits = {"origin": "origin", "development": "development", "value": "paid", "cumulative": False}
     wide = {"origin": "year", "development_columns": ["12", "24", "36", "48"]}
@@ -39,6 +54,7 @@ def examples() -> list[Example]:
     }
     payments = [{"accident": accident, "paid_on": day, "amount": amount} for accident, day, amount in _PAYMENTS]
     dated = {"origin": "accident", "development": "paid_on", "value": "amount", "transactions": True}
+    segments = {"origin": "year", "development": "age", "value": "paid", "by": ["segment"], "data": _segments()}
     return [
         Example(
             "The chain ladder of Zhou's Table A.2, scored on what was paid later",
@@ -50,5 +66,13 @@ def examples() -> list[Example]:
         Example(
             "The methods side by side on the last diagonal",
             {**wide, "premium": "premium", "loss_ratio": 0.72, "valuation": 2023, "data": _WIDE},
+        ),
+        Example(
+            "Four segments that borrow from each other, with case reserves",
+            {**segments, "method": "pooled", "reported": "reported", "premium": "premium"},
+        ),
+        Example(
+            "The bootstrap of each segment and of their total",
+            {**segments, "distribution": "bootstrap", "draws": 2000, "seed": 1, "percentiles": [0.5, 0.75, 0.995]},
         ),
     ]

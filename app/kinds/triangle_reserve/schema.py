@@ -7,10 +7,12 @@ from pydantic import Field, model_validator
 from app.kinds.requests import Column, Strict, TableRequest
 from app.kinds.results import Diagnostics, Reply
 from app.kinds.shared.reserves import GRAIN_MONTHS, CashFlow, ForceOfInterest, ProjectedCell, Scored
+from app.problems import listed
 
-Method = Literal["chain-ladder", "bornhuetter-ferguson", "benktander", "cape-cod", "credibility"]
+Method = Literal["chain-ladder", "bornhuetter-ferguson", "benktander", "cape-cod", "credibility", "pooled"]
 DevelopmentGrain = Literal["month", "quarter", "half-year", "year"]
 NEGLIGIBLE_RESERVE = 0.01  # the share of the total that its standard error may leave out
+MACK_ON_REAL_DATA = "On 251 run-offs of US insurers, Mack's 90% range held the outcome only 65% of the time."
 _NEED_A_LOSS_RATIO = ("bornhuetter-ferguson", "benktander")
 Label = Annotated[str, Field(max_length=100)] | int | float
 
@@ -41,7 +43,9 @@ class TriangleRequest(TableRequest):
         None, min_length=1, max_length=2000, description="For a wide table: the column of each age, youngest first."
     )
     cumulative: bool = Field(True, description="False if each amount is that of its own period alone.")
-    method: Method = Field("chain-ladder", description="All but the chain ladder need `premium` or `prior_ultimate`.")
+    method: Method = Field(
+        "chain-ladder", description="All but `chain-ladder` and `pooled` need `premium` or `prior_ultimate`."
+    )
     periods: int | None = Field(None, ge=1, le=100_000, description="Use the latest N link ratios of each age.")
     average: Literal["volume", "simple"] = Field("volume", description="How link ratios are averaged.")
     tail: Annotated[float, Field(gt=0, le=1000)] | Literal["exponential"] = Field(
@@ -73,7 +77,31 @@ class TriangleRequest(TableRequest):
         None, description='Link ratios to leave out, or "high-low" for the highest and lowest of each age.'
     )
     tail_from: float | None = Field(None, description="The first age whose factor a fitted tail uses.")
-    reported: Column | None = Field(None, description="Paid plus case reserves, beside the paid `value`.")
+    reported: Column | None = Field(None, description="Paid plus case reserves, beside the paid `value`. For `pooled`.")
+    pool: list[Column] = Field(
+        [],
+        max_length=10,
+        description="Some of the `by` columns. Pooled triangles borrow from those that agree in them.",
+    )
+    benchmark: str | None = Field(
+        None, max_length=500, description="The id of an earlier pooled fit, such as the industry's, as the collective."
+    )
+    percentiles: list[Annotated[float, Field(ge=1e-6, le=1 - 1e-6)]] = Field(
+        [0.05, 0.25, 0.5, 0.75, 0.95, 0.995],
+        max_length=200,
+        description="The probabilities of the table `percentiles`.",
+    )
+    distribution: Literal["lognormal", "bootstrap"] = Field(
+        "lognormal", description="Of the chain ladder's percentiles: on Mack's error, or by England and Verrall (2002)."
+    )
+    draws: int = Field(10_000, ge=100, le=1_000_000, description="Of the bootstrap.")
+    seed: int = Field(0, ge=0, lt=2**63, description="Of the bootstrap. The same seed gives the same draws.")
+    correlation: float | None = Field(
+        None, ge=0, le=1, description="Between any two triangles, for the range of the total. By default, estimated."
+    )
+
+    def fits_used(self) -> list[str]:
+        return [] if self.benchmark is None else [self.benchmark]
 
     @model_validator(mode="after")
     def _fields_agree(self) -> Self:
@@ -93,7 +121,13 @@ class TriangleRequest(TableRequest):
             raise ValueError("`development_grain` is longer than `origin_grain`. Make it the same or shorter")
         if self.prior_ultimate is not None and (self.premium is not None or self.loss_ratio is not None):
             raise ValueError("Give `prior_ultimate`, or `premium` with `loss_ratio`, but not both")
-        if not self.allows(self.method):
+        if stray := [name for name in self.pool if name not in self.by]:
+            raise ValueError(f"`pool` names {listed(stray)}, which `by` does not. Add it to `by`")
+        if self.distribution == "bootstrap" and self.method != "chain-ladder":
+            raise ValueError("The bootstrap is the chain ladder's. Leave `distribution` out, or use that method")
+        if self.method == "pooled" and self.selected_factors:
+            raise ValueError("The pooled method projects by regression and has no factors to select. Leave them out")
+        if self.method != "pooled" and not self.allows(self.method):
             needs_ratio = self.method in _NEED_A_LOSS_RATIO
             premium = "`premium` (a column) with `loss_ratio`" if needs_ratio else "`premium` (a column)"
             raise ValueError(f"The method {self.method} needs a prior. Give {premium}, or `prior_ultimate`")
@@ -101,6 +135,8 @@ class TriangleRequest(TableRequest):
 
     def allows(self, method: Method) -> bool:
         """Whether the request has all that a method needs."""
+        if method == "pooled":
+            return bool(self.by or self.benchmark or self.reported) and not self.selected_factors
         if method == "chain-ladder" or self.prior_ultimate is not None:
             return True
         return self.premium is not None and (self.loss_ratio is not None or method not in _NEED_A_LOSS_RATIO)
@@ -109,7 +145,8 @@ class TriangleRequest(TableRequest):
 class TriangleParameters(Scored):
     reserve: float = Field(description="Ultimate less latest, over all the triangles that could be fitted.")
     standard_error: float | None = Field(
-        description="Mack's, for the chain ladder only. Several triangles are added as if they were independent."
+        description="For the chain ladder it is Mack's, with several triangles added as if they were independent. "
+        f"{MACK_ON_REAL_DATA}"
     )
     discounted_reserve: float = Field(description="With each period's payments at its middle.")
     latest: float = Field(description="The sum of the latest diagonal.")
@@ -122,6 +159,15 @@ class TriangleParameters(Scored):
     within_variance: float | None = Field(description="σ² of the credibility method.")
     between_variance: float | None = Field(description="τ² of the credibility method: how much the origins differ.")
     raw_between_variance: float | None = Field(description="τ² as computed, which may be negative.")
+    one_year_standard_error: float | None = Field(
+        default=None, description="Of the chain ladder's change of ultimate in a year, by Merz and Wüthrich (2008)."
+    )
+    bootstrap_standard_error: float | None = Field(default=None, description="Of the total's draws.")
+    correlation: float | None = Field(default=None, description="Between any two triangles, as given or estimated.")
+    correlated_standard_error: float | None = Field(
+        default=None, description="Of the total of several triangles with that correlation. Its percentiles rest on it."
+    )
+    credibility: float | None = Field(default=None, description="Of a single pooled triangle, as in `groups`.")
 
 
 class TriangleDiagnostics(Diagnostics):
@@ -146,6 +192,7 @@ class TriangleOrigin(Scored, Grouped):
     to_ultimate: float = Field(description="The product of the factors still to come.")
     prior_ultimate: float | None
     credibility: float | None = Field(description="The weight of the chain ladder's reserve against the prior's.")
+    one_year_standard_error: float | None = None
 
 
 class TriangleGroup(Scored, Grouped):
@@ -158,6 +205,19 @@ class TriangleGroup(Scored, Grouped):
     discounted_reserve: float | None
     tail_factor: float | None
     loss_ratio: float | None
+    one_year_standard_error: float | None = None
+    credibility: float | None = Field(
+        default=None, description="Pooled: the share of the doubt about its own pattern that its own data removes."
+    )
+    remaining_case_reserve: float | None = Field(
+        default=None, description="Pooled: the case reserves projected for the oldest age, which are not in `reserve`."
+    )
+
+
+class TrianglePercentile(Reply):
+    group: list[str] | None = Field(description="The values of the `by` columns. Null for the total.")
+    probability: float
+    reserve: float | None = Field(description="The payments to come are at most this, with that probability.")
 
 
 class TriangleProjection(ProjectedCell, Grouped):
@@ -172,6 +232,9 @@ class TriangleFactor(Grouped):
     standard_error: float | None = Field(description="Of the factor.")
     link_ratios: int
     computed_factor: float | None = Field(default=None, description="The average, where a factor was selected.")
+    own_factor: float | None = Field(default=None, description="Pooled: the chain ladder's, from this triangle alone.")
+    collective_factor: float | None = Field(default=None, description="Pooled: by the pool's coefficients alone.")
+    credibility: float | None = Field(default=None, description="Pooled: of the triangle's own payments at this age.")
 
 
 class TriangleLinkRatio(Grouped):
