@@ -51,6 +51,11 @@ def test_a_run_off_that_has_ended_is_no_filled_future():
     assert codes(reserve(cells([row[: 5 - i] for i, row in enumerate(square)]))) == []
 
 
+def test_a_filled_future_in_a_sparse_triangle_is_doubted():
+    rows = [[5, 9, 9, 12], [0, 0, 0, 0], [4, 4, 4, 4], [0, 0, 0, 0]]
+    assert "zeros_in_the_future" in codes(reserve(cells(rows)))
+
+
 def test_a_filled_future_in_one_group_is_left_out_of_that_group():
     data = [*cells(line="a"), *cells([(row + row[-1:] * 3)[:4] for row in ROWS], line="b")]
     assert column(reserve(data, by=["line"]), "groups", "reserve") == pytest.approx([sum(RESERVES)] * 2)

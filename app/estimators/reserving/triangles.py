@@ -69,3 +69,21 @@ class Triangles:
     def only(self, cells: Mask) -> "Triangles":
         known = self.known & cells
         return Triangles(np.where(known, self.amounts, 0.0), known)
+
+
+def filled_future(triangles: Triangles, diagonals: Codes, stride: int) -> tuple[Codes, Mask]:
+    """Return each triangle's last diagonal on which an amount moves, and whether the cells after it are only filler.
+
+    A real run-off ends too, but by degrees. Filler begins all at once, at ages where earlier origins still moved:
+    some of them if it begins with the latest origin's second period of `stride` ages, and otherwise all.
+    """
+    moves = triangles.known & (triangles.amounts != 0) & (np.diff(triangles.amounts, axis=2, prepend=0.0) != 0)
+    moved = np.where(moves, diagonals, -1).max(axis=(1, 2))
+    is_after, is_last = diagonals > moved[:, None, None], diagonals == moved[:, None, None]
+    rates = moves.sum(axis=1) / np.maximum((triangles.known & ~is_after).sum(axis=1), 1)
+    still = (triangles.known & is_after).sum(axis=1)
+    is_new = moved < np.where(moves.any(axis=2), diagonals[:, 0], 0).max(axis=1) + stride
+    is_missed = np.where(is_new, (rates * still).sum(axis=1) >= 1, ((rates == 1) * still).sum(axis=1) >= 3)
+    on_last = (moves & is_last).sum(axis=(1, 2))
+    is_abrupt = (on_last > 1) & (on_last >= 0.6 * (rates * (triangles.known & is_last).sum(axis=1)).sum(axis=1))
+    return moved, is_missed & is_abrupt

@@ -151,7 +151,8 @@ def _stride_of_movement(request: TriangleRequest, cells: Labelled, periods: Code
     moves = (sums != 0) & (np.diff(sums, axis=1, prepend=0) != 0 if request.cumulative else True)
     latest = width - 1 - moves[:, ::-1].argmax(axis=1)
     slopes = np.unique(-np.diff(latest[-3:]) / np.diff(cells.origins.distinct[-3:]))
-    return int(slopes[0]) if len(slopes) == 1 and slopes[0] in _STRIDES and latest[-1] < slopes[0] else None
+    is_steady = moves[-3:].sum() >= 0.9 * (latest[-3:] + 1).sum()
+    return int(slopes[0]) if is_steady and len(slopes) == 1 and latest[-1] < slopes[0] in _STRIDES else None
 
 
 def _named_unit(request: TriangleRequest, cells: Labelled) -> int | None:

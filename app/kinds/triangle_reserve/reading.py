@@ -7,13 +7,11 @@ import numpy as np
 
 from app.estimators.arrays import Codes, Mask, Matrix, Vector
 from app.estimators.reserving.part_periods import on_part_ages
-from app.estimators.reserving.triangles import Triangles
+from app.estimators.reserving.triangles import Triangles, filled_future
 from app.kinds.triangle_reserve.cells import Cells
 from app.kinds.triangle_reserve.schema import TriangleRequest
 from app.kinds.triangle_reserve.sheets import Failures, Sheet
 from app.problems import InputError, figure, quoted
-
-_SURELY_MOVING = 2.5  # movements to be expected in cells that show none, from which those cells are only filler
 
 
 def read_sheet(request: TriangleRequest, cells: Cells, members: Codes, failures: Failures) -> Sheet:
@@ -35,7 +33,7 @@ def read_sheet(request: TriangleRequest, cells: Cells, members: Codes, failures:
     where = cells.table, cells.groups, members, cells.origins, cells.calendar, cells.columns
     sheet = Sheet(*where, paid, reported, paid, is_later, failures)
     if not request.transactions:
-        sheet = _without_filled_future(request, sheet, cells.last)
+        sheet = _without_filled_future(sheet, cells.last)
     if cells.last is not None:
         sheet = _at_valuation(request, sheet, cells.last)
     if (part := sheet.calendar.part) and (cells.last is None or cells.last >= part.diagonal):
@@ -130,38 +128,31 @@ def _only(sheet: Sheet, cells: Mask) -> Sheet:
     return replace(sheet, triangles=sheet.triangles.only(cells), reported=sheet.reported and sheet.reported.only(cells))
 
 
-def _without_filled_future(request: TriangleRequest, sheet: Sheet, last: int | None) -> Sheet:
-    """Find the diagonals on which nothing moves: a future that a spreadsheet has filled with 0 or the latest amount."""
+def _without_filled_future(sheet: Sheet, last: int | None) -> Sheet:
+    """Leave out a future that a spreadsheet has filled with 0 or with the latest amount."""
     whole, diagonals = sheet.outcome, sheet.diagonals
-    newest = np.where(whole.present, diagonals[:, 0], 0).max(axis=1) + sheet.calendar.stride - 1
-    ends = np.where(whole.present, whole.latest_age + diagonals[:, 0], 0).max(axis=1)
-    is_rectangle = (~whole.present | (whole.latest_age == whole.oldest_age[:, None])).all(axis=1)
-    if not (is_rectangle | (ends > newest)).any():
-        return sheet
-    moves = whole.known & (whole.amounts != 0) & (np.diff(whole.amounts, axis=2, prepend=0.0) != 0)
-    moved = np.where(moves, diagonals, -1).max(axis=(1, 2))
-    # A latest origin with nothing yet has still reached its first age.
-    moved = np.where(moved == newest - sheet.calendar.stride, np.minimum(moved + 1, newest), moved)
-    is_still = whole.known & (diagonals > moved[:, None, None])
-    rates = moves.sum(axis=1) / np.maximum((whole.known & ~is_still).sum(axis=1), 1)
-    expected = (rates * is_still.sum(axis=1)).sum(axis=1)
-    is_sure = expected >= _SURELY_MOVING
-    suspect = (is_sure & (is_rectangle | (ends > newest))) | ((expected > 0) & (moved <= newest) & (ends > newest))
-    end, sound = int(moved.max()), sheet.failures.sound
-    if not (suspect & sound).any():
-        return sheet
-    if (is_sure & is_rectangle & (moved == end)).any() and (last is None or last <= end):
+    newest = whole.present.shape[1] - 1 - whole.present[:, ::-1].argmax(axis=1)
+    if (whole.latest_age[np.arange(len(newest)), newest] < np.minimum(whole.oldest_age, sheet.calendar.stride)).all():
+        return sheet  # the latest origins are still open, as in any triangle
+    moved, is_filled = filled_future(whole, diagonals, sheet.calendar.stride)
+    is_filled &= sheet.failures.sound
+    end = int(moved.max())
+    if (is_filled & (moved == end)).any() and (last is None or last <= end):
         message = (
             f"Nothing moves after {sheet.calendar.label(end)}: the later cells are 0 or repeat the amount before, so "
             "they are read as not yet known. If they are real, give the last of them as `valuation`."
         )
+        concerned = (whole.known & (diagonals > end)).any(axis=(1, 2))
         sheet = replace(_only(sheet, diagonals <= end), outcome=whole.only(diagonals <= end))
-        return sheet.noting(is_still.any(axis=(1, 2)), "zeros_in_the_future", message)
+        return sheet.noting(concerned, "zeros_in_the_future", message)
     message = (
         "Nothing moves on the last diagonals: the cells are 0 or repeat the amount before, and were read as amounts. "
         "If they are not known yet, the reserve is wrong: leave them empty, or end before them with `valuation`."
     )
-    return sheet.noting(suspect, "zeros_in_the_future", message)
+    # With less evidence, a triangle in which nothing moves once the last origin has begun is still in doubt.
+    is_still = (moved >= 0) & (moved < diagonals[newest, 0] + sheet.calendar.stride) & (sheet.valued_at > moved)
+    is_still &= (whole.latest_age[np.arange(len(newest)), newest] >= sheet.calendar.stride) & (last is None)
+    return sheet.noting(is_filled | is_still, "zeros_in_the_future", message)
 
 
 def _at_valuation(request: TriangleRequest, sheet: Sheet, last: int) -> Sheet:
