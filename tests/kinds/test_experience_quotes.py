@@ -224,3 +224,27 @@ def test_too_many_levels_are_refused_before_the_system_is_built():
     fields, limits = {"data": sparse_grid(), "factors": ["a", "b"], "value": "y"}, Limits(max_coefficients=5)
     with pytest.raises(TooLargeError, match='6 in "b"'):
         fit_tables("crossed", fields, lambda data: read_inline(data, limits), Context(limits=limits))
+
+
+@pytest.mark.parametrize("blocks", [1, 2], ids=["one run a risk", "two runs a risk"])
+def test_rows_that_stand_together_give_what_shuffled_rows_give(blocks):
+    rng = np.random.default_rng(0)
+    risks = np.concatenate([np.repeat(rng.permutation(9000), rng.integers(2, 9, 9000)) for _ in range(blocks)])
+    data = {"a": risks % 7, "b": risks % 70 // 7, "c": risks // 70, "w": rng.uniform(1, 5, len(risks))}
+    data["y"] = data["a"] + np.sin(risks % 70) + np.cos(risks) + rng.normal(0, 1, len(risks))
+    together, shuffled = (
+        fit(
+            "hierarchical",
+            {name: column[order] for name, column in data.items()},
+            levels=["a", "b", "c"],
+            value="y",
+            weight="w",
+        ).result
+        for order in (slice(None), rng.permutation(len(risks)))
+    )
+    assert together.tables["nodes"]["path"].equals(shuffled.tables["nodes"]["path"])
+    for name in ("weight", "premium", "upper"):
+        np.testing.assert_allclose(together.tables["nodes"][name], shuffled.tables["nodes"][name])
+    assert together.parameters.standard_errors.within_variance == pytest.approx(
+        shuffled.parameters.standard_errors.within_variance
+    )

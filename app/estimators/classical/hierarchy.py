@@ -12,7 +12,7 @@ from app.estimators.arrays import Vector
 from app.estimators.classical import moments
 from app.estimators.classical.moment_errors import moment_errors
 from app.estimators.classical.moments import Moment
-from app.estimators.classical.tree import Evidence, Rating, Summary, Tree, rate, summarise
+from app.estimators.classical.tree import Evidence, Rating, Summary, Tree, rate
 from app.estimators.classical.tree_likelihood import tree_model
 from app.estimators.components.maximum import Maximum, maximise, vanished
 from app.estimators.components.model import Components, Sample
@@ -61,7 +61,7 @@ def fit(
     known = known or Known()
     names = [quoted(name) for name in names] or [f"level {level + 1}" for level in range(len(tree.parents))]
     _require_collective(tree.leaves, known, names[-1])
-    summary = summarise(tree.leaves, values, weights)
+    summary = tree.summary(values, weights)
     if known.constant is not None:
         return _at_constant(tree, summary, values, weights, method, known)
     leaves = Evidence(summary.weights, summary.means, _within_variance(summary, method, known))

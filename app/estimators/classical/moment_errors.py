@@ -58,7 +58,7 @@ def _of_within(summary: Summary, method: str, found: Components, is_free: bool) 
         shares = weights * (summary.means - found.within)
         variance = weights**2 @ (found.variances.sum() + found.within / summary.weights)
     elif is_free:
-        shares = (summary.group_squares - (summary.groups.sizes - 1) * found.within) / summary.freedom
+        shares = (summary.group_squares - (summary.sizes - 1) * found.within) / summary.freedom
         variance = 2 * np.square(found.within) / summary.freedom
     return _Estimates([1 / summary.weights], [shares], np.array([[variance]]))
 

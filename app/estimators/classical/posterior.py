@@ -14,7 +14,7 @@ from app.estimators.arrays import Codes, Matrix, Vector
 from app.estimators.classical.drift import Filter, Levels, Series, filter_levels
 from app.estimators.classical.drift_fitting import why_no_decay
 from app.estimators.classical.hierarchy import Estimate, Known, Method, held_variances
-from app.estimators.classical.tree import Evidence, Summary, Tree, rate, summarise
+from app.estimators.classical.tree import Evidence, Summary, Tree, rate
 from app.estimators.classical.tree_likelihood import tree_model
 from app.estimators.components.model import Components, Model, Sample
 from app.estimators.components.posterior import Posterior, posterior, typical, uncertain, unseen_variances
@@ -44,7 +44,7 @@ def of_hierarchy(
     parents, collective, levels = tree.parents[:depth], rating.collective_error, list[Vector]()
     if depth and (evidence := rating.levels[depth - 1].evidence).noise > 0:
         if depth == len(held):
-            summary = summarise(tree.leaves, values, weights)
+            summary = tree.summary(values, weights)
             sample = Sample.of(values, weights, known.collective, True, summary.squares)
         else:
             alone = Groups(np.arange(len(evidence.means)), len(evidence.means))

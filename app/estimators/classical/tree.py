@@ -6,6 +6,7 @@ Equation numbers are those of Ohlsson (2005). Levels are listed from the top.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,18 +23,36 @@ class Tree:
     leaves: Groups  # the rows, by their node in the last level
     parents: tuple[Groups, ...]  # each level's nodes, by their node in the level above; the root is above the first
     labels: tuple[Codes, ...]  # each level's nodes, by their code in that level's column
+    # Where a node's rows stand together, `leaves` groups runs of rows. These are their first rows, and then the end.
+    runs: Codes | None = None
+
+    def by_row(self) -> Groups:
+        """Return the rows by their node in the last level."""
+        if self.runs is None:
+            return self.leaves
+        return Groups(np.repeat(self.leaves.codes, np.diff(self.runs)), self.leaves.count)
+
+    def summary(self, values: Vector, weights: Vector) -> "Summary":
+        if self.runs is None or len(self.leaves.codes) > self.leaves.count:
+            return summarise(self.by_row(), values, weights)
+        return _summarise_runs(self.leaves, self.runs, values, weights)
 
 
-def nest(columns: Sequence[Groups]) -> Tree:
-    """Return the tree of these columns, in which every code is used. A code need only be unique within its parent."""
+def nest(columns: Sequence[Groups], runs: Sequence[Codes] = ()) -> Tree:
+    """Return the tree of these columns, in which every code is used. A code need only be unique within its parent.
+
+    With `runs`, as in `Tree`, each column has one code for each of its runs, which split those of the column before it.
+    """
     rows = columns[0]
     parents, labels = [Groups(np.zeros(rows.count, dtype=np.intp), 1)], [np.arange(rows.count)]
-    for column in columns[1:]:
+    for level, column in enumerate(columns[1:], 1):
         above = rows.count
+        if runs:
+            rows = Groups(np.repeat(rows.codes, np.diff(np.searchsorted(runs[level], runs[level - 1]))), above)
         rows, parent, label = rows.split_by(column)
         parents.append(Groups(parent, above))
         labels.append(label)
-    return Tree(rows, tuple(parents), tuple(labels))
+    return Tree(rows, tuple(parents), tuple(labels), runs[-1] if runs else None)
 
 
 @dataclass(frozen=True)
@@ -44,14 +63,19 @@ class Summary:
     means: Vector  # (n,)
     group_squares: Vector  # (n,), Σ w (y − the group's mean)²
     groups: Groups
+    run_sizes: Codes | None = None  # each group's rows, where `groups` holds runs
+
+    @property
+    def sizes(self) -> Codes:
+        return self.groups.sizes if self.run_sizes is None else self.run_sizes
 
     @cached_property
     def squares(self) -> float:
         return float(self.group_squares.sum())
 
-    @property
+    @cached_property
     def freedom(self) -> int:
-        return len(self.groups.codes) - self.groups.count
+        return (len(self.groups.codes) if self.run_sizes is None else int(self.run_sizes.sum())) - self.groups.count
 
 
 def summarise(groups: Groups, values: Vector, weights: Vector) -> Summary:
@@ -65,6 +89,23 @@ def summarise(groups: Groups, values: Vector, weights: Vector) -> Summary:
     if beyond_rounding(float(squares.sum()), totals, means) == 0:
         squares[:] = 0
     return Summary(totals, means, squares, groups)
+
+
+def _summarise_runs(groups: Groups, runs: Codes, values: Vector, weights: Vector) -> Summary:
+    """Summarise groups of one run each, a block at a time, so that nothing as long as the rows is made."""
+    totals, means, squares = np.empty((3, groups.count))
+    sizes = np.empty(groups.count, dtype=np.intp)
+    cuts = np.unique(np.r_[np.searchsorted(runs, np.arange(0, len(values), _BLOCK)), groups.count]).tolist()
+    for first, last in pairwise(cuts):
+        rows, codes = slice(runs[first], runs[last]), groups.codes[first:last]
+        starts, lengths = runs[first:last] - runs[first], np.diff(runs[first : last + 1])
+        total = np.add.reduceat(weights[rows], starts)
+        mean = np.add.reduceat(weights[rows] * values[rows], starts) / total
+        squares[codes] = np.add.reduceat(weights[rows] * (values[rows] - np.repeat(mean, lengths)) ** 2, starts)
+        totals[codes], means[codes], sizes[codes] = total, mean, lengths
+    if beyond_rounding(float(squares.sum()), totals, means) == 0:
+        squares[:] = 0
+    return Summary(totals, means, squares, groups, sizes)
 
 
 def beyond_rounding(squares: float, weights: Vector, means: Vector) -> float:
@@ -124,12 +165,13 @@ def rate(parents: Sequence[Groups], leaves: Evidence, between: Sequence[float], 
     """Return every node's premium, eqs. 2.12 to 2.14, in one pass up the tree and one down."""
     root, *below = gather(parents, leaves, between)
     mean, error = (root.means[0], root.noise / root.weights[0]) if collective is None else (collective, 0.0)
-    premiums, errors, levels = np.array([mean]), np.array([error]), []
+    premiums, errors, levels = np.array([mean], float), np.array([error], float), []
     for groups, variance, evidence in zip(parents, between, below, strict=True):
         credibility = evidence.credibility(variance)
-        complement, prior = 1 - credibility, premiums[groups.codes]
-        premiums = prior + credibility * (evidence.means - prior)
+        premiums, errors = premiums.take(groups.codes), errors.take(groups.codes)
+        premiums += credibility * (evidence.means - premiums)
+        errors *= np.square(1 - credibility)
         # z·noise/weight is (1 − z)·variance, and keeps its digits where z is nearly 1.
-        errors = credibility * evidence.noise / evidence.weights + complement**2 * errors[groups.codes]
+        errors += credibility * evidence.noise / evidence.weights
         levels.append(Level(evidence, credibility, premiums, errors))
     return Rating(float(mean), float(error), tuple(levels))

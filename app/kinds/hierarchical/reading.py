@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
@@ -16,17 +16,17 @@ from app.tabular.table import Table
 
 
 def read_tree(table: Table, levels: Sequence[str]) -> tuple[list[pa.Array], Tree]:
-    """Return each level's labels, and the tree. Where a risk's rows stand together, only the first is read."""
+    """Return each level's labels, and the tree. Where a node's rows stand together, only the first is read."""
     table = replace(table, load=cache(table.load))
-    starts = reduce(np.logical_or, (run_starts(table.column(level, "levels")) for level in levels))
-    in_runs = 2 * np.count_nonzero(starts) <= len(table)
-    read = table.subset(starts) if in_runs else table
-    columns = [read.labels(level, "levels") for level in levels]
-    tree = nest([Groups(column.codes, column.count) for column in columns])
-    if in_runs:
-        codes = np.repeat(tree.leaves.codes, np.diff(np.flatnonzero(starts), append=len(table)))
-        tree = replace(tree, leaves=Groups(codes, tree.leaves.count))
-    return [column.names for column in columns], tree
+    starts, columns, runs = np.zeros(len(table), dtype=bool), [], []
+    for level in levels:
+        starts |= run_starts(table.column(level, "levels"))
+        if 2 * np.count_nonzero(starts) > len(table):
+            columns, runs = [table.labels(level, "levels") for level in levels], []
+            break
+        columns.append(table.subset(starts).labels(level, "levels"))
+        runs.append(np.append(np.flatnonzero(starts), len(table)))
+    return [column.names for column in columns], nest([Groups(column.codes, column.count) for column in columns], runs)
 
 
 def read_known(request: HierarchicalRequest) -> Known:

@@ -25,7 +25,7 @@ def nodes(
     """Return the nodes level by level from the top, each level in the order of its paths."""
     volumes = [Volumes(rating.levels[-1].evidence.weights, None)]
     if portfolio.manual is not None:
-        volumes = [Volumes(portfolio.experience.weights, portfolio.manual).pooled(tree.leaves)]
+        volumes = [Volumes(portfolio.experience.weights, portfolio.manual).pooled(tree.by_row())]
     for parents in tree.parents[:0:-1]:
         volumes.insert(0, volumes[0].pooled(parents))
     path: list[Codes] = []

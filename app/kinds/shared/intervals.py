@@ -17,6 +17,8 @@ INTERVAL_ERROR = "The error that `lower` and `upper` rest on: it allows for the 
 LOWER = "The lower end of a 95% interval for the true mean. Null where the data and `known` leave no error at all."
 UPPER = "The upper end of that interval."
 
+_BLOCK = 1 << 13  # premiums whose intermediate results stay in the processor's cache
+
 
 class IntervalColumns(Reply):
     interval_error: float | None = Field(None, description=INTERVAL_ERROR)
@@ -32,7 +34,14 @@ def bounds(premiums: Vector, errors: Vector, law: Law | None) -> tuple[Vector, V
     """`errors` are root mean squared. An error of 0 says that the data show none, not that there is none."""
     if law is not None and not errors.all():
         errors = np.where(errors > 0, errors, np.nan)
-    return (gamma_bounds if law == "gamma" else normal_bounds)(premiums, errors)
+    of_law = gamma_bounds if law == "gamma" else normal_bounds
+    if len(premiums) <= _BLOCK:
+        return of_law(premiums, errors)
+    ends = np.empty((2, len(premiums)))
+    for start in range(0, len(premiums), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        ends[0, block], ends[1, block] = of_law(premiums[block], errors[block])
+    return ends[0], ends[1]
 
 
 def interval_columns(premiums: Vector, errors: Vector | None, law: Law) -> dict[str, Vector]:
