@@ -22,7 +22,21 @@ from app.api.access import Access
 from app.api.errors import handle_errors
 from app.api.gate import Gate
 from app.api.metrics import Metrics
-from app.api.routes import audit, calculators, datasets, fits, fitting, home, keys, models, operations, quotes, results
+from app.api.routes import (
+    audit,
+    calculators,
+    datasets,
+    fits,
+    fitting,
+    home,
+    impact,
+    keys,
+    models,
+    operations,
+    quotes,
+    results,
+    transfer,
+)
 from app.api.service import Service
 from app.logs import configure_logs
 from app.settings import Settings
@@ -31,11 +45,13 @@ from app.settings import Settings
 _ROUTERS = (
     quotes.router,
     datasets.router,
+    transfer.router,
     fitting.router,
     fits.router,
     results.router,
     models.readers,
     models.router,
+    impact.router,
     calculators.router,
     keys.router,
     audit.router,

@@ -11,7 +11,6 @@ from pydantic import Field, model_validator
 from app.estimators.arrays import Mask, Vector
 from app.kinds.kind import Context
 from app.kinds.requests import Column, TableRequest
-from app.kinds.results import Reply
 from app.kinds.shared.adjust import Adjust, adjusted
 from app.kinds.shared.wide import WEIGHTS, PeriodColumns, lengthen
 from app.problems import InputError, Notice, figure, quoted
@@ -52,17 +51,6 @@ class ExperienceRequest(TableRequest):
         if self.adjust and self.period is None:
             raise ValueError("`adjust` needs `period`, the column that says which period each row is of.")
         return self
-
-
-class ExperienceQuote(Reply):
-    premium: float = Field(description="The credibility premium per unit of weight.")
-    standard_error: float | None = Field(description="Its root mean squared error, the collective's included.")
-    lower: float | None = Field(description="The lower end of a 95% interval for the true mean.")
-    upper: float | None = Field(description="The upper end of that interval.")
-    known_entity: bool
-    own: float | None = Field(description="What the entity's own experience gives. Null if it has none.")
-    collective: float = Field(description="What the entity would be charged with no experience of its own.")
-    credibility: float | None = Field(description="The weight that the premium gives to `own`.")
 
 
 INTERVAL_QUANTILE = 1.959963984540054  # of the normal distribution, for the 95% intervals of quotes

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from app.kinds.kind import Fit, Kind
@@ -77,7 +78,8 @@ def _distrustful(kind: Kind[Any, Any]) -> Kind[Any, Any]:
         def quote(rows: QuoteRows) -> QuoteColumns:
             try:
                 columns = unguarded(rows)
-                if "premium" in columns and all(len(values) == len(rows) for values in columns.values()):
+                shape = np.isfinite(columns["premium"]).shape  # This fails unless they are numbers.
+                if shape == (len(rows),) and all(len(values) == len(rows) for values in columns.values()):
                     return columns
             except ProblemError:
                 raise

@@ -138,7 +138,10 @@ def _require_rows(fit: Fit, name: str, table: pa.Table) -> None:
 
 def _try_quotes(fit: Fit) -> None:
     """Quote a made-up row. Where a value is refused, try those that the refusal suggests, such as known levels."""
-    quoter, row = fit.quoter(), dict[str, Any].fromkeys(fit.quote_columns, 1)
+    quoter = fit.quoter()
+    row: dict[str, Any] = dict.fromkeys(fit.quote_columns, 1)
+    if not all(type(name) is str for name in [*row, *fit.optional_columns]):
+        raise damaged("the columns of its quotes have no names")
     tried: set[tuple[str, str]] = set()
     for _ in range(_MOST_TRIAL_ROWS):
         try:

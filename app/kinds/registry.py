@@ -14,6 +14,7 @@ KIND_NAMES = (
     "glm",
     "glm-credibility",
     "tariff",
+    "plan",
     "triangle-reserve",
     "glm-reserve",
     "comparison",

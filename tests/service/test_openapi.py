@@ -57,7 +57,7 @@ def test_every_other_route_is_described_and_its_example_works(client_for):
         for method, operation in operations.items():
             assert operation["summary"]
             assert operation["description"]
-            needs_a_real_id = method == "delete" or path.endswith("/cancel")
+            needs_a_real_id = method == "delete" or path.endswith(("/cancel", "/import"))
             if needs_a_real_id or path.endswith("/quotes") or path.rpartition("/")[2] in KIND_NAMES:
                 continue
             values = {

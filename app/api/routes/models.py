@@ -25,8 +25,7 @@ from app.api.routing import (
     guarded_router,
 )
 from app.api.schemas import ModelPage, ModelVersion
-from app.jobs.packing import load_fit, stored_context
-from app.kinds.impact import Impact, ImpactRequest, measure_impact
+from app.jobs.packing import load_fit
 from app.kinds.registry import get_kind
 from app.kinds.requests import PRINTABLE, Strict
 from app.problems import Notice
@@ -155,32 +154,6 @@ def read_model_history(caller: Admitted, name: ModelName, limit: PageSize = 50, 
     items = model.described(model.entries[: max(int(cursor) - 1, 0) if cursor else None][::-1][:limit])
     has_more = items and items[-1]["version"] > 1
     return json_reply({"items": items, "next_cursor": str(items[-1]["version"]) if has_more else None})
-
-
-@router.post("/{name}/impact", summary="See how premiums would move", response_model=Impact)
-async def read_model_impact(
-    caller: Admitted,
-    name: ModelName,
-    request: Annotated[ImpactRequest, Body(openapi_examples=example({"fit": LATEST}))],
-) -> Response:
-    """Prices one book with the published fit and with a proposed one, and changes nothing.
-
-    The book is `data` or `dataset`, or else the rows that the proposed fit was fitted to.
-    """
-    service, workspace = caller.service, caller.workspace
-
-    def measure() -> Impact:
-        with service.database.read() as connection:
-            ids = (
-                models.get(connection, workspace, name, zone=service.settings.time_zone)["fit"],
-                fits.succeeded(connection, workspace, request.fit)["id"],
-            )
-            pair = [(fit_id, load_fit(connection, workspace, fit_id)) for fit_id in ids]
-        return measure_impact(
-            pair[0], pair[1], request, stored_context(service.database, workspace, limits=service.limits)
-        )
-
-    return json_reply(await service.heavy(measure))
 
 
 @router.post("/{name}/rollback", summary="Go back to an earlier fit", response_model=ModelVersion)

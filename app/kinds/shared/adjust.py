@@ -13,6 +13,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from app.estimators.adjustment import PeriodFactors
 from app.estimators.arrays import Vector
+from app.estimators.groups import Groups
 from app.kinds.kind import Context
 from app.kinds.requests import Scalar, Strict
 from app.kinds.results import Reply
@@ -104,7 +105,7 @@ def adjusted(adjust: Adjust, table: Table, period: str, values: Vector, weights:
         _trend(adjust.trend, periods) if adjust.trend else ones,
         _by_period(adjust.on_level, periods, "on_level", notices) if adjust.on_level else ones,
     )
-    weight, losses = np.bincount(codes, weights), np.bincount(codes, weights * values)
+    weight, losses = (Groups(codes, len(ones)).sum(each) for each in (weights, weights * values))
     mean, counted = factors.adjust(np.arange(len(ones)), losses / weight, weight)
     exhibit = build_table(
         period=periods.labels.names,
