@@ -13,8 +13,8 @@ from app.estimators.groups import ratio_or_zero
 def coefficient_bias(design: Design, model: Model, fitted: GlmFit, dispersion: float) -> Vector:
     """Return B(β̂) of eq. 1.21. The corrected estimate is β̂ − B."""
     predictor, mean = fitted.point.predictor, fitted.point.mean
-    bends = model.link.slope(predictor, mean) * model.link.curvature(predictor, mean) / model.family.variance(mean)
-    pulls = model.weights * bends * design.quadratic_forms(fitted.unit_covariance)
+    gains = model.weights * model.link.slope(predictor, mean) / model.family.variance(mean)
+    pulls = gains * model.link.curvature(predictor, mean) * design.quadratic_forms(fitted.unit_covariance)
     if fitted.separation is not None:
         pulls[fitted.separation.rows] = 0.0
     return -dispersion / 2 * (fitted.unit_covariance @ design.transposed_times(pulls))

@@ -51,6 +51,10 @@ class Entries:
     def times(self, coefficients: Vector) -> Vector:
         return np.asarray((coefficients[self.columns] * self.values).sum(axis=1))
 
+    def times_rows(self, table: Matrix, rows: Codes) -> Vector:
+        """Return x'b for each row x, with its own row b of a table."""
+        return np.asarray((table[rows[:, None], self.columns] * self.values).sum(axis=1))
+
     def quadratic_forms(self, matrix: Matrix) -> Vector:
         """Return x'Mx for each row x."""
         forms = np.empty(len(self.columns))
@@ -112,6 +116,20 @@ class Design:
         for block in self._blocks:
             total += block.scaled((block.loadings @ coefficients[block.columns]).take(block.codes))
         return np.asarray(total)
+
+    def times_rows(self, table: Matrix, rows: Codes) -> Vector:
+        """Return x'b for each row x, with its own row b of a table."""
+        total = np.zeros(self.rows)
+        for term, start in zip(self.terms, self.starts, strict=False):
+            part = table[:, start : start + term.width]
+            if term.codes is not None:
+                picked = np.column_stack([part, np.zeros(len(part))]).take(rows * (term.width + 1) + term.codes)
+            elif term.width:
+                picked = part[:, 0].take(rows)
+            else:
+                continue
+            total += picked if term.values is None else picked * term.values
+        return total
 
     def transposed_times(self, vector: Vector) -> Vector:
         """Return X'v."""

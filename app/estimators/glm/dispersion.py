@@ -6,12 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from app.estimators.arrays import Vector
+from app.estimators.arrays import Codes, Vector
 from app.estimators.glm.families import Family, Gamma, InverseGaussian, NegativeBinomial, Normal, Poisson, Tweedie
 from app.estimators.glm.model import Model, Point
 from app.estimators.likelihood.optimiser import Evaluation, minimise
 
 _STEP = 1e-3
+_TINY_WEIGHT = 0.1  # of the mean weight
+_FEW_ROWS = 10  # or one in a thousand
+_EXCESS = 10.0  # times an ordinary row's part of χ²
+_DECISIVE = 1.5  # times φ without those rows
 
 
 def with_theta(model: Model, theta: float) -> Model:
@@ -40,6 +44,22 @@ def estimate_theta(model: Model, point: Point) -> tuple[float, float]:
     return _minimise_positive(deviance, family.theta if math.isfinite(family.theta) else information / excess)
 
 
+def decisive_tiny_rows(model: Model, mean: Vector, freedom: float) -> tuple[Codes, float]:
+    """Return the few rows of tiny weight that make Pearson's φ far larger, the worst first, and φ without them.
+
+    Every row should add about as much to χ² as any other. Rows of tiny weight add next to nothing, until one claims.
+    """
+    tiny = np.flatnonzero((model.weights > 0) & (model.weights < _TINY_WEIGHT * model.weights.mean()))
+    if not len(tiny):
+        return tiny, math.nan
+    squares = model.weights * (model.response - mean) ** 2 / model.family.variance(mean)
+    few, total = max(_FEW_ROWS, len(squares) // 1000), squares.sum()
+    tiny = tiny[squares[tiny] > _EXCESS * (total - squares[tiny].sum()) / max(len(squares) - len(tiny), 1)]
+    worst = tiny[np.argsort(-squares[tiny])[:few]]
+    rest = float(total - squares[worst].sum()) / max(freedom - len(worst), 1)
+    return worst if total / freedom > _DECISIVE * rest else worst[:0], rest
+
+
 def has_density(family: Family) -> bool:
     """Whether φ is a parameter of a likelihood that can be computed."""
     return isinstance(family, Tweedie) and (family.power in (0, 2, 3) or 1 < family.power < 2)
@@ -63,7 +83,10 @@ def profile_log_likelihood(model: Model, deviance: float) -> float:
 
 
 def _minimise_positive(deviance: Callable[[float], float], start: float) -> tuple[float, float]:
-    """Return the positive number that minimises a deviance, and its standard error."""
+    """Return the positive number that minimises a deviance, and its standard error.
+
+    These deviances have no gradient to difference, so three values give both the slope and the curvature.
+    """
     curvatures: dict[float, float] = {}
 
     def objective(at: Vector) -> Evaluation:

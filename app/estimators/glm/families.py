@@ -206,6 +206,29 @@ class NegativeBinomial(Family):
         return np.asarray(1.5 * mean ** (2 / 3) * special.hyp2f1(1 / 3, 2 / 3, 5 / 3, -odds))
 
 
+NORMAL = Normal()
+
+
+def named_family(
+    name: FamilyName,
+    power: float | None = None,
+    theta: float = math.inf,
+    exposures: Vector | float = 1.0,
+    repeated: bool = False,
+) -> Family:
+    """Return a family by name. `power` is for the Tweedie, and `theta` and `exposures` for the negative binomial."""
+    match name:
+        case "normal":
+            return Normal()
+        case "poisson":
+            return Poisson(repeated=repeated)
+        case "binomial":
+            return Binomial()
+        case "negative-binomial":
+            return NegativeBinomial(theta, exposures, repeated)
+    return power_family(power or (2 if name == "gamma" else 3))
+
+
 def power_family(power: float) -> Tweedie:
     """Return the Tweedie family of this power, under its own name where it has one."""
     return Gamma() if power == 2 else InverseGaussian() if power == 3 else Tweedie(power)

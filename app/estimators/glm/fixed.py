@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from app.estimators.arrays import Vector
 from app.estimators.glm.bias import coefficient_bias
 from app.estimators.glm.covariance import Covariance
-from app.estimators.glm.design import Design
+from app.estimators.glm.design import Design, Term
 from app.estimators.glm.dispersion import estimate_theta, profile_log_likelihood, with_theta
 from app.estimators.glm.families import NegativeBinomial
 from app.estimators.glm.irls import GlmFit, fit_glm
@@ -25,21 +26,22 @@ def fit_fixed(
     *,
     correct_bias: bool = False,
     tick: Callable[[], None] = lambda: None,
+    offset: Vector | None = None,
 ) -> Solution:
-    """Fit rows that fall into `classes`. `design` has one row for each class."""
+    """Fit rows that fall into `classes`. `design` and any `offset` have one row for each class."""
     theta_error = math.nan
     if isinstance(model.family, NegativeBinomial):
         # The variance depends on each row's exposure, so a class's mean is not sufficient.
-        design = design.take(classes.codes)
+        design, by_row = design.take(classes.codes), 0.0 if offset is None else offset[classes.codes]
         if spread.theta:
-            model, fitted, theta_error = _fit_with_theta(design, model, tick)
+            model, fitted, theta_error = _fit_with_theta(design, model, by_row, tick)
         else:
-            fitted = fit_glm(design, model, tick=tick)
+            fitted = fit_glm(design, model, by_row, tick=tick)
         solved, point, separation = model, fitted.point, fitted.separation
     else:
         weights, means = classes.weighted_means(model.response, model.weights)
         solved = replace(model, response=np.minimum(means, model.family.highest), weights=weights)
-        fitted = fit_glm(design, solved, tick=tick)
+        fitted = fit_glm(design, solved, 0.0 if offset is None else offset, tick=tick)
         point, separation = fitted.point.take(classes.codes), fitted.separation
         if separation is not None:
             separation = replace(separation, rows=separation.rows[classes.codes])
@@ -71,10 +73,19 @@ def fit_fixed(
     )
 
 
-def _fit_with_theta(design: Design, model: Model, tick: Callable[[], None]) -> tuple[Model, GlmFit, float]:
+def null_deviance(model: Model, offset: Vector | None) -> float:
+    """Return the deviance with an intercept alone, beside any offset of the rows."""
+    if offset is None:
+        return model.null_deviance()
+    return fit_glm(Design(len(offset), [Term(1)]), model, offset).point.deviance
+
+
+def _fit_with_theta(
+    design: Design, model: Model, offset: Vector | float, tick: Callable[[], None]
+) -> tuple[Model, GlmFit, float]:
     """Alternate between β and θ from the Poisson fit. They are orthogonal, so a few rounds do."""
     theta, error = math.inf, math.nan
-    fitted = fit_glm(design, with_theta(model, theta), tick=tick)
+    fitted = fit_glm(design, with_theta(model, theta), offset, tick=tick)
     iterations, settled = fitted.iterations, False
     for _ in range(100):
         assert isinstance(model.family, NegativeBinomial)
@@ -82,7 +93,7 @@ def _fit_with_theta(design: Design, model: Model, tick: Callable[[], None]) -> t
         if settled := math.isclose(better, theta, rel_tol=1e-7):
             break
         theta, start = better, fitted.coefficients if fitted.separation is None else None
-        fitted = fit_glm(design, with_theta(model, theta), start=start, tick=tick)
+        fitted = fit_glm(design, with_theta(model, theta), offset, start=start, tick=tick)
         iterations += fitted.iterations
     return (
         with_theta(model, theta),

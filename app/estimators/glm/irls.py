@@ -21,6 +21,8 @@ _LONGEST_MOVE = 5.0
 
 @dataclass(frozen=True)
 class GlmFit:
+    """Where the iterations ended."""
+
     coefficients: Vector  # β, (p,)
     unit_covariance: Matrix  # (X'WX)⁻¹, (p, p); times the dispersion it is the covariance of β
     point: Point
@@ -62,8 +64,11 @@ def _overall_mean(design: Design, model: Model, offset: Vector | float) -> Vecto
     mean = np.average(model.response, weights=model.weights, keepdims=True)
     start = np.zeros(design.width)
     start[0] = model.link.predictor(mean)[0]
-    if model.link.name == "log" and np.ndim(offset):
-        start[0] -= np.log(np.average(np.exp(offset), weights=model.weights))
+    if np.ndim(offset):
+        manual = np.average(model.link.mean(np.asarray(offset)), weights=model.weights, keepdims=True)
+        start[0] -= model.link.predictor(manual)[0]
+        if np.isfinite(start[0]) and not np.isfinite(model.at(start[0] + np.asarray(offset)).deviance):
+            start[0] = 0.0  # Under a link with an edge, the shift took some mean across it.
     if not (np.isfinite(start[0]) and np.isfinite(model.at(start[0] + offset + np.zeros(design.rows)).deviance)):
         raise InputError(
             f"The response averages {figure(mean[0])}, which this family cannot fit through the {model.link.name} "
@@ -126,17 +131,24 @@ def _newton_step(design: Design, model: Model, point: Point, free: Mask) -> tupl
     return step, float(step @ gradient)
 
 
-def search_line(model: Model, point: Point, move: Vector, slack: float) -> tuple[float, Point]:
-    """Return the first of ever shorter shares of a move in η that does not raise the deviance, and where it leads."""
+def search_line(
+    model: Model, point: Point, move: Vector, slack: float, penalty: Callable[[float], float] = lambda length: 0.0
+) -> tuple[float, Point]:
+    """Return the first of ever shorter shares of a move in η that does not raise the deviance, and where it leads.
+
+    A `penalty` for each share is added to the deviance. A rise within `slack` is put down to rounding. The share is
+    0 if none will do.
+    """
     length = 1.0
-    if model.link.unitless and np.abs(move).max() > _LONGEST_MOVE:
+    if model.link.unitless and max(move.max(), -move.min()) > _LONGEST_MOVE:
         # A long move could fling a thin class to where its likelihood is flat, unnoticed in the total.
         # A row at an end of the range cannot be carried past its response, so it may go any distance towards it.
         safe = np.where(move < 0, model.response <= 0, model.response == model.family.highest)
         length = _LONGEST_MOVE / np.abs(move[~safe]).max(initial=_LONGEST_MOVE)
+    ceiling = point.deviance + penalty(0.0) + slack
     for _ in range(60):
-        trial = model.at(point.predictor + length * move)
-        if trial.deviance <= point.deviance + slack:
+        trial = model.at(point.predictor + (move if length == 1 else length * move))
+        if trial.deviance + penalty(length) <= ceiling:
             return length, trial
         length /= 2
     return 0.0, point

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from app.estimators.arrays import Codes, Mask, Vector
-from app.estimators.glm.families import Family
+from app.estimators.glm.families import Family, NegativeBinomial
 from app.estimators.glm.links import Link
 
 
@@ -24,6 +24,8 @@ class Point:
 
 @dataclass(frozen=True)
 class Model:
+    """The rows to be fitted, with their family and link. The terms are not here, but in a `Design`."""
+
     family: Family
     link: Link
     response: Vector  # y, (n,), per unit of weight
@@ -54,6 +56,12 @@ class Model:
         """Return the deviance of the weighted mean response."""
         return self.deviance(np.average(self.response, weights=self.weights, keepdims=True))
 
+    def take(self, rows: Codes) -> "Model":
+        family = self.family
+        if isinstance(family, NegativeBinomial) and isinstance(family.exposures, np.ndarray):
+            family = replace(family, exposures=family.exposures[rows])
+        return Model(family, self.link, self.response[rows], self.weights[rows])
+
     def without(self, rows: Mask) -> "Model":
         """Return the model in which some rows have no weight."""
         return replace(self, weights=np.where(rows, 0.0, self.weights))
@@ -64,8 +72,8 @@ class Model:
         gain = self.weights if slope is variance else self.weights * (slope / variance)
         score, information = gain * (self.response - point.mean), gain * slope
         if observed and not self.is_canonical:
-            bend = self.link.curvature(point.predictor, point.mean) / slope
-            information -= score * (bend - slope * self.family.variance_slope(point.mean) / variance)
+            relative_curvature = self.link.curvature(point.predictor, point.mean) / slope
+            information -= score * (relative_curvature - slope * self.family.variance_slope(point.mean) / variance)
         return score, information
 
     def working_residuals(self, point: Point) -> Vector:

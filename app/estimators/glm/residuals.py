@@ -1,6 +1,6 @@
 """The residuals of Zhou (2011), eqs. 4.1 to 4.10, with prior weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class Residuals:
     likelihood: Vector  # the only one that is divided by √φ; NaN where the leverage is 1
     score: Vector
     leverage: Vector
+    cooks_distance: Vector = field(default_factory=lambda: np.empty(0))  # NaN where the leverage is 1
 
 
 def deviance_residuals(model: Model, mean: Vector) -> Vector:
@@ -29,7 +30,10 @@ def deviance_residuals(model: Model, mean: Vector) -> Vector:
 
 
 def residuals(model: Model, point: Point, unit_variances: Vector, dispersion: float) -> Residuals:
-    """Return the residuals at `point`. `unit_variances` are those of each row's η for φ = 1."""
+    """Return the residuals at `point`. `unit_variances` are those of each row's η for φ = 1.
+
+    Cook's distance is per coefficient. Their effective number is the sum of the leverages.
+    """
     family, mean = model.family, point.mean
     response, variance = model.response - mean, family.variance(mean)
     precision = np.sqrt(model.weights / variance)
@@ -49,4 +53,5 @@ def residuals(model: Model, point: Point, unit_variances: Vector, dispersion: fl
         likelihood=np.sign(response) * np.sqrt((leverage * pearson**2 / spare + deviance**2) / dispersion),
         score=score,
         leverage=leverage,
+        cooks_distance=(pearson / spare) ** 2 * leverage / (dispersion * leverage.sum()),
     )

@@ -1,42 +1,30 @@
 """A GLM tariff that says how far each of its classes can be trusted, with random factors for many levels."""
 
-import math
 from typing import Any
 
 from app.estimators.arrays import Vector
-from app.estimators.glm import families
-from app.examples import example_columns
+from app.estimators.glm.families import Family, NegativeBinomial
 from app.kinds.declarations import COEFFICIENTS, PLOTTED, RESPONSE, Prediction, Report, Structure
 from app.kinds.glm import replies
+from app.kinds.glm.examples import examples
 from app.kinds.glm.fitting import estimate
 from app.kinds.glm.quotes import quoter
 from app.kinds.glm.replies import GlmDiagnostics, GlmParameters
 from app.kinds.glm.request import GlmRequest
 from app.kinds.glm.residuals import residual_table
 from app.kinds.glm.simulating import SIMULATOR
-from app.kinds.kind import Example, Kind
+from app.kinds.kind import Kind
 from app.kinds.results import Result
+from app.kinds.shared.families import family_by_name
 from app.kinds.shared.table_rows import columns_in
 from app.tabular.building import column_array
 
 _METHODS = {
-    "laplace": "Its random intercepts are fitted by maximum likelihood, with Laplace's approximation.",
-    "quadrature": "Its random intercepts are fitted by maximum likelihood, with adaptive Gauss–Hermite quadrature.",
-    "pseudo-likelihood": "Its random intercepts are fitted by restricted pseudo-likelihood.",
+    "laplace": "Its random effects are fitted by maximum likelihood, with Laplace's approximation.",
+    "quadrature": "Its random effects are fitted by maximum likelihood, with adaptive Gauss–Hermite quadrature.",
+    "pseudo-likelihood": "Its random effects are fitted by restricted pseudo-likelihood.",
     "credibility": "It alternates with credibility on the many-level factors, as in Ohlsson (2008).",
 }
-
-
-def examples() -> list[Example]:
-    fields = {"response": "claims", "exposure": "risks", "terms": ["car", "age"], "categorical": ["age"]}
-    request = {**fields, "data": example_columns("car_insurance")}
-    rows: list[dict[str, Any]] = [{"car": "small", "age": 2}, {"car": "large", "age": 1}]
-    mixed = {**request, "random": ["territory"], "method": "pseudo-likelihood"}
-    territories = [{**rows[0], "territory": "urban"}, {**rows[0], "territory": "coastal"}]
-    return [
-        Example("Claim frequency by car and age", {**request, "compare_links": ["log", "sqrt", "identity"]}, rows),
-        Example("The same with a random territory", mixed, territories),
-    ]
 
 
 def reference(request: GlmRequest) -> str:
@@ -72,16 +60,16 @@ def coefficients(result: Result[GlmParameters]) -> dict[str, Any]:
     return {"coefficients": dict(zip(table["term"], table["estimate"], strict=True))}
 
 
-def family(request: GlmRequest, result: Result[GlmParameters], weights: Vector) -> tuple[str, families.Family]:
-    if request.family == "negative-binomial":
-        theta = result.parameters.theta or math.inf
-        return f"negative-binomial, θ = {theta:.4g}", families.NegativeBinomial(
-            theta, weights if request.exposure else 1.0
-        )
-    if request.family == "tweedie":
-        return f"tweedie, power {request.power:g}", families.power_family(request.power or 0)
-    plain = {"normal": families.Normal(), "poisson": families.Poisson(), "binomial": families.Binomial()}
-    return request.family, plain.get(request.family) or families.power_family(2 if request.family == "gamma" else 3)
+def family(request: GlmRequest, result: Result[GlmParameters], weights: Vector) -> tuple[str, Family]:
+    if request.family != "negative-binomial":
+        return family_by_name(request.family, request.power)
+    if (theta := result.parameters.theta) is None:
+        return family_by_name("poisson")
+    return f"negative-binomial, θ = {theta:.4g}", NegativeBinomial(theta, weights if request.exposure else 1.0)
+
+
+def quote_columns(request: GlmRequest, result: Result[GlmParameters]) -> list[str]:
+    return list(dict.fromkeys(columns_in([*request.random, *request.terms, *filter(None, [request.expected])])))
 
 
 KIND = Kind(
@@ -108,6 +96,9 @@ KIND = Kind(
     finding=finding,
     quote=replies.GlmQuote,
     quoter=quoter,
+    quote_columns=quote_columns,
+    has_modifier=lambda request: request.expected is not None,
+    terms=lambda parameters: parameters.random_terms,
     derived_tables={"residuals": residual_table},
     is_slow=lambda request: bool(request.random or request.compare_links),
     prediction=Prediction(
@@ -115,8 +106,12 @@ KIND = Kind(
         outcomes=RESPONSE,
         classes=lambda request: columns_in(request.terms),
         family=family,
+        # With slopes, the variance of the intercepts is both among the variances and in the matrix.
+        extra_parameters=lambda request, result: -bool(request.random_slopes),
     ),
-    structure=Structure(("coefficients", "random_variances", "dispersion", "theta"), given, coefficients),
+    structure=Structure(
+        ("coefficients", "random_variances", "random_covariance", "dispersion", "theta"), given, coefficients
+    ),
     simulator=SIMULATOR,
     report=Report(
         plots=["glm.relativities", "glm.random_effects", "glm.full_credibility", "glm.residuals"],

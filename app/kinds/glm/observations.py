@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.estimators.arrays import Vector
-from app.estimators.glm import families
-from app.estimators.glm.families import Family
+from app.estimators.arrays import Mask, Vector
+from app.estimators.glm.families import Family, named_family
 from app.estimators.glm.links import LINKS
 from app.estimators.glm.model import Model
 from app.kinds.experience import read_weights, rows_ignored
 from app.kinds.glm.request import GlmRequest
 from app.kinds.kind import Context
+from app.kinds.shared.families import require_range
 from app.problems import InputError, Notice, figure, quoted
 from app.tabular.table import Table
 
@@ -22,6 +22,7 @@ class Observations:
     table: Table  # just the rows that count
     model: Model
     notices: list[Notice]
+    expected: Vector | None  # manual rates
 
 
 def read_observations(request: GlmRequest, context: Context) -> Observations:
@@ -42,10 +43,11 @@ def read_observations(request: GlmRequest, context: Context) -> Observations:
 
     response = values / weights if request.exposure else values
     family = _family(request, response, weights)
-    _require_range(request, table, family, values, response)
+    require_range(request, table, family, values, response)
     if family.counts and request.dispersion == "fixed":
         notices += _not_counts(request, table, family, response, weights)
-    return Observations(table, Model(family, LINKS[str(request.link)], response, weights), notices)
+    expected = _read_expected(request, table, request.expected) if request.expected else None
+    return Observations(table, Model(family, LINKS[str(request.link)], response, weights), notices, expected)
 
 
 def _lost(request: GlmRequest, values: Vector) -> str:
@@ -59,39 +61,28 @@ def _lost(request: GlmRequest, values: Vector) -> str:
 def _family(request: GlmRequest, response: Vector, weights: Vector) -> Family:
     # Whole responses beside a `weight` are read as R reads them: the weight says how often the count was seen.
     repeated = request.weight is not None and bool((response == np.round(response)).all())
-    match request.family:
-        case "normal":
-            return families.Normal()
-        case "poisson":
-            return families.Poisson(repeated=repeated)
-        case "binomial":
-            return families.Binomial()
-        case "negative-binomial":
-            return families.NegativeBinomial(request.theta or math.inf, weights if request.exposure else 1.0, repeated)
-    return families.power_family(request.power or (2 if request.family == "gamma" else 3))
+    exposures = weights if request.exposure else 1.0
+    return named_family(request.family, request.power, request.theta or math.inf, exposures, repeated)
 
 
-def _require_range(request: GlmRequest, table: Table, family: Family, values: Vector, response: Vector) -> None:
-    column = request.response
-    if not (allowed := family.allows(response) & np.isfinite(response)).all():
-        index = np.argmin(allowed)
-        if not np.isfinite(response[index]):
-            cure = "Divided by the row's exposure, that is too large to compute with. Check both."
-        elif response[index] > family.highest:
-            most = "the number of trials in `exposure`" if request.exposure else "1, unless `exposure` names the trials"
-            cure = f"A binomial response is at most {most}."
-        elif family.allows(np.zeros(1))[0]:
-            cure = f"The {request.family} family needs 0 or more. Correct the row, or use the normal family."
-        else:
-            cure = (
-                f"The {request.family} family needs a response above 0. Leave such rows out with `where`, or use the "
-                "tweedie family with a `power` between 1 and 2, which allows zeros."
-            )
-        raise table.error(index, column, "response", f"the value {values[index]:.10g}", cure)
-    if response.max() == family.lowest or response.min() == family.highest:
-        what = "no claims" if response.max() == 0 else "only successes"
-        detail = f"Column {quoted(column)} has {what}, so no rate can be estimated. Check the column and `where`."
-        raise InputError(detail, field="response", column=column)
+def _read_expected(request: GlmRequest, table: Table, column: str) -> Vector:
+    rates = table.numbers(column, "expected")
+    if (unusable := unusable_rates(request, rates)).any():
+        index = np.argmax(unusable)
+        raise table.error(index, column, "expected", f"a manual rate of {rates[index]:g}", rate_rule(request))
+    return rates
+
+
+def unusable_rates(request: GlmRequest, rates: Vector) -> Mask:
+    return (rates <= 0) | (rates >= (1 if _are_shares(request) else math.inf))
+
+
+def rate_rule(request: GlmRequest) -> str:
+    return f"Manual rates must be above 0{', and below 1 for a share' if _are_shares(request) else ''}."
+
+
+def _are_shares(request: GlmRequest) -> bool:
+    return request.family == "binomial" or LINKS[str(request.link)].for_probabilities
 
 
 def _not_counts(request: GlmRequest, table: Table, family: Family, response: Vector, weights: Vector) -> list[Notice]:

@@ -10,7 +10,9 @@ from app.estimators.glm.links import LinkName
 from app.estimators.glm.mixed.fitting import Method
 from app.kinds.requests import Column, Strict, TableRequest
 from app.kinds.shared.design import BaseLevels, Categorical, Terms, TermSpec
+from app.kinds.shared.families import check_power
 
+MOST_SLOPES = 5
 COUNT_FAMILIES = ("poisson", "binomial", "negative-binomial")
 _DEFAULT_LINKS: dict[FamilyName, LinkName] = {"normal": "identity", "binomial": "logit"}
 
@@ -21,7 +23,7 @@ class FullCredibility(Strict):
     variance: Literal["joint", "separate"] = Field(
         "joint",
         description="With random factors: the whole prediction variance, or Zhou's sum of the fixed and the random "
-        "part, which leaves out their covariance.",
+        "part, which leaves out their covariance and takes the random variances as known.",
     )
 
     @property
@@ -46,6 +48,11 @@ class GlmRequest(TableRequest):
         None, description="The column over which the response is a total. For binomial, the number of trials."
     )
     weight: Column | None = Field(None, description="In place of `exposure`: the weight of a response that is a mean.")
+    expected: Column | None = Field(
+        None,
+        description="A column of manual rates per unit of exposure, used as an offset: under the log link the terms "
+        "are then relativities to these rates. Quotes need the column too.",
+    )
     dispersion: Literal["fixed", "pearson"] | None = Field(
         None, description="Hold φ at 1, or estimate it. By default fixed for poisson, binomial and negative-binomial."
     )
@@ -60,8 +67,22 @@ class GlmRequest(TableRequest):
         description="Factors with a random intercept each, nested or crossed. A list of columns is one factor of their "
         "combinations. Under `credibility` they are the levels of a hierarchy, top first.",
     )
+    random_slopes: list[TermSpec] = Field(
+        [],
+        max_length=MOST_SLOPES,
+        description="Some of the `terms`, whose coefficients then differ among the levels of the first factor in "
+        "`random`. They and its intercept have a full covariance matrix.",
+    )
     method: Method = Field("laplace", description="How the random factors are fitted.")
     quadrature_points: int = Field(25, ge=1, le=100, description="The number of nodes, for `quadrature`.")
+
+    @property
+    def estimates_theta(self) -> bool:
+        return self.family == "negative-binomial" and self.theta is None
+
+    @property
+    def estimates_spread(self) -> bool:
+        return self.dispersion == "pearson" or self.estimates_theta
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -69,8 +90,7 @@ class GlmRequest(TableRequest):
         self.dispersion = self.dispersion or ("fixed" if self.family in COUNT_FAMILIES else "pearson")
         if self.exposure is not None and self.weight is not None:
             raise ValueError("Give `exposure` (the response is a total) or `weight` (it is a mean), but not both.")
-        if (self.power is None) == (self.family == "tweedie"):
-            raise ValueError("Give `power` with the tweedie family, and with no other. 1.5 is usual for pure premiums.")
+        check_power(self.family, self.power)
         if self.theta is not None and self.family != "negative-binomial":
             raise ValueError("`theta` belongs to the negative-binomial family. Choose that family, or leave it out.")
         self._check_method()
@@ -79,6 +99,10 @@ class GlmRequest(TableRequest):
     def _check_method(self) -> None:
         if not self.random and self.method != "laplace":
             raise ValueError(f"The `method` {self.method} fits random factors. Name at least one column in `random`.")
+        if self.random_slopes and not self.random:
+            raise ValueError("`random_slopes` differ among the levels of a factor. Name it first in `random`.")
+        if self.random_slopes and self.method not in ("laplace", "pseudo-likelihood"):
+            raise ValueError(f"The `method` {self.method} has no `random_slopes`. Use laplace or pseudo-likelihood.")
         if self.random and self.bias_correction:
             raise ValueError("`bias_correction` is for models with no `random` factors. Leave out one of the two.")
         if self.method == "quadrature" and len(self.random) > 1:

@@ -25,7 +25,8 @@ def residual_table(request: GlmRequest, result: Result[GlmParameters], context: 
     model, members = portfolio.model, portfolio.classes.codes
     if request.family == "negative-binomial":
         model = with_theta(model, result.parameters.theta or math.inf)
-    prediction = replace(predictor, separate=False, bias=None).predict(portfolio.design, portfolio.levels)
+    predictor = replace(predictor, separate=False, bias=None, posterior=None, freedom=math.inf)
+    prediction = predictor.predict(portfolio.design, portfolio.levels, portfolio.offset(predictor.link))
     if not predictor.dispersion > 0:
         unit_variances = replace(predictor, dispersion=1.0).predict(portfolio.design).variance
     else:

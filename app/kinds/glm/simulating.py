@@ -31,6 +31,7 @@ def _population(setting: Setting) -> Population:
         "Some of its coefficients have no finite estimate. Group the levels that it names": state["probe"] is not None,
         "It has no estimate of the dispersion. Fit fewer terms": not parameters["dispersion"],
         "The method `credibility` assumes no law for its effects. Use `laplace`": request.method == "credibility",
+        "Random slopes are not drawn. Simulate from a fit without `random_slopes`": bool(request.random_slopes),
         "Only a Tweedie `power` up to 2 can be drawn from": (request.power or 0) > 2,
         "A binomial needs whole numbers of trials and a fixed `dispersion`": request.family == "binomial"
         and (request.dispersion != "fixed" or not are_whole(weights)),
@@ -39,9 +40,11 @@ def _population(setting: Setting) -> Population:
         raise InputError(f"This GLM cannot be simulated from. {obstacle}.", field="fit")
     variances, theta = parameters["random_variances"], parameters["theta"]
     volumes = weights / parameters["dispersion"]
+    coefficients = np.array(state["coefficients"]) - np.array(state["bias"] or 0.0)
+    offset = 0.0 if observed.expected is None else observed.model.link.predictor(observed.expected)
     portfolios = GlmPortfolios(
         observed.model.link,
-        layout.design(layout.read_table(table)).times(np.array(state["coefficients"]) - np.array(state["bias"] or 0.0)),
+        layout.design(layout.read_table(table)).times(coefficients) + offset,
         [Effect(groups_of(table, factor["columns"]), variances[factor["name"]]) for factor in state["random"]],
         request.family,
         volumes,

@@ -22,50 +22,63 @@ Rated: TypeAlias = dict[str, Any]  # the columns that classes and quotes share
 
 def rated_columns(predictor: Predictor, prediction: Prediction) -> Rated:
     link, centre = predictor.link, prediction.predictor
+    scale = np.abs(link.slope(centre, prediction.mean if predictor.bias is None else link.mean(centre)))
+    errors = scale * np.sqrt(prediction.variance)
     return {
         "premium": prediction.mean,
-        "standard_error": np.abs(link.slope(centre, link.mean(centre))) * np.sqrt(prediction.variance),
+        "standard_error": errors,
+        "interval_error": errors
+        if prediction.squared_error is prediction.variance
+        else scale * np.sqrt(prediction.squared_error),
         "link_variance": prediction.variance,
         "full_credibility_probability": prediction.probability,
-        "fully_credible": prediction.probability >= predictor.standard.probability,
+        "calibrated_probability": prediction.calibrated,
+        "fully_credible": prediction.calibrated >= predictor.standard.probability,
         "exposure_multiple": prediction.multiple,
     }
 
 
 def rate_classes(portfolio: Portfolio, solution: Solution, predictor: Predictor) -> Rated:
-    rated = rated_columns(predictor, predictor.predict(portfolio.design, portfolio.levels))
+    rated = rated_columns(
+        predictor, predictor.predict(portfolio.design, portfolio.levels, portfolio.offset(predictor.link))
+    )
     if solution.separation is None:
         return rated
     # A separated class shows the limit that its mean tends to, which no data stand behind.
     rows, members = solution.separation.rows, portfolio.classes.codes[solution.separation.rows]
     rated["premium"][members] = solution.model.response[rows] > 0
-    rated["full_credibility_probability"][members], rated["fully_credible"][members] = 0.0, False
-    for name in ("standard_error", "link_variance", "exposure_multiple"):
+    for name in ("full_credibility_probability", "calibrated_probability", "fully_credible"):
+        rated[name][members] = 0
+    for name in ("standard_error", "interval_error", "link_variance", "exposure_multiple"):
         rated[name][members] = np.nan
     return rated
 
 
 def classes(portfolio: Portfolio, rated: Rated) -> pa.Table:
-    observed = portfolio.classes.sum(portfolio.model.weights * portfolio.model.response) / portfolio.exposures
-    return build_table(**{"class": portfolio.class_column()}, exposure=portfolio.exposures, observed=observed, **rated)
+    described = {"class": portfolio.class_column(), "exposure": portfolio.exposures, "observed": portfolio.observed}
+    modifier = next((rated["premium"] / rates for rates in portfolio.expected.values()), None)
+    return build_table(**described, **rated, modifier=modifier)
 
 
 def random_effects(portfolio: Portfolio, solution: Solution) -> pa.Table:
-    factors, width = portfolio.factors, portfolio.design.width
+    """List the levels of each factor, and those of a factor with slopes again for each slope."""
+    factors = [*portfolio.factors, *portfolio.factors[-1:] * len(portfolio.sloped)]
+    terms = pa.array(["Intercept"] * len(portfolio.factors) + portfolio.slope_names)
     names, paths = [], []
     for factor in factors:
         own = [column for column in factor.columns if column == factor.name] or factor.columns
         names.append(pc.binary_join_element_wise(*(factor.labels(column) for column in own), ":"))
         paths.append(path_column([p.names for p in factor.paths.values()], [p.codes for p in factor.paths.values()]))
     owners = np.repeat(np.arange(len(factors)), [factor.rows.count for factor in factors])
-    effects = solution.effects[width:]
+    effects, errors = solution.random_effects()
     return build_table(
         factor=pa.array([factor.name for factor in factors]).take(owners),
         level=pa.concat_arrays(names),
         path=pa.concat_arrays(paths),
+        term=terms.take(owners) if len(portfolio.sloped) else None,
         exposure=np.concatenate([factor.rows.sum(portfolio.model.weights) for factor in factors]),
         effect=effects,
-        standard_error=np.sqrt(solution.dispersion * solution.unit_covariance.diagonal[width:]),
+        standard_error=errors,
         credibility=solution.random.credibility,
         relativity=np.exp(effects) if solution.model.link.name == "log" else effects * np.nan,
     )
@@ -77,7 +90,7 @@ def residual_sample(solution: Solution) -> pa.Table:
     rows = np.sort(np.random.default_rng(0).choice(len(mean), min(len(mean), _SAMPLED_ROWS), replace=False))
     if solution.separation is not None:
         rows = rows[~solution.separation.rows[rows]]
-    return build_table(fitted=mean[rows], deviance=deviance_residuals(solution.model, mean)[rows])
+    return build_table(fitted=mean[rows], deviance=deviance_residuals(solution.model.take(rows), mean[rows]))
 
 
 @dataclass(frozen=True)
@@ -92,7 +105,7 @@ class LinkScore:
 
 
 def link_score(portfolio: Portfolio, solution: Solution, rated: Rated, diagnostics: GlmDiagnostics) -> LinkScore:
-    chances = rated["full_credibility_probability"]
+    chances = rated["calibrated_probability"]
     mean = float(np.average(chances, weights=portfolio.exposures))
     aic = np.nan if diagnostics.aic is None else diagnostics.aic
     link, problem = solution.model.link.name, None

@@ -1,30 +1,19 @@
 """Partial credibility for GLMs: each contract's own fit through a link, blended with the collective's."""
 
-from typing import Any
-
 import numpy as np
 
-from app.examples import example_columns
 from app.kinds.declarations import PLOTTED, RESPONSE, Prediction, Report, Structure
 from app.kinds.glm_credibility import schema
+from app.kinds.glm_credibility.examples import examples
 from app.kinds.glm_credibility.fitting import estimate
 from app.kinds.glm_credibility.quotes import quoter
 from app.kinds.glm_credibility.schema import GlmCredibilityParameters, GlmCredibilityRequest
-from app.kinds.kind import Example, Kind
+from app.kinds.kind import Kind
 from app.kinds.parameters import given_in
 from app.kinds.results import Result
+from app.kinds.shared.families import family_by_name
 from app.kinds.shared.table_rows import columns_in
 from app.tabular.building import column_array
-
-
-def examples() -> list[Example]:
-    fields = {"entity": "state", "response": "severity", "terms": ["quarter"], "weight": "claims"}
-    rows: list[dict[str, Any]] = [{"state": 1, "quarter": 13}, {"state": "new", "quarter": 13}]
-    return [
-        Example(
-            "Exponential trends in Hachemeister's states", {**fields, "data": example_columns("hachemeister")}, rows
-        )
-    ]
 
 
 def finding(request: GlmCredibilityRequest, result: Result[GlmCredibilityParameters]) -> str:
@@ -40,7 +29,7 @@ def finding(request: GlmCredibilityRequest, result: Result[GlmCredibilityParamet
 KIND = Kind(
     name="glm-credibility",
     summary="Partial credibility for GLMs: a blend of each contract's own curve and the collective's",
-    description="Fits the same terms to each contract by least squares through a link, and blends its fitted means "
+    description="Fits the same terms to each contract through a link, and blends its fitted means "
     "with the collective's by a credibility matrix whose moments come from a seeded simulation. "
     "Under the identity link this is regression credibility.",
     task="Tariffs",
@@ -51,7 +40,8 @@ KIND = Kind(
     estimate=estimate,
     examples=examples,
     reference=lambda request: (
-        "Zhou (2011), chapter 3: weighted least squares by Fisher scoring, and the credibility matrix (3.42). "
+        f"Zhou (2011), chapter 3: each contract's fit by Fisher scoring under the {request.family} family, and the "
+        "credibility matrix (3.42). "
         "Structural parameters that are not given come from REML on the model linearised at each contract's estimate."
     ),
     finding=finding,
@@ -59,7 +49,10 @@ KIND = Kind(
     quoter=quoter,
     is_slow=lambda request: True,
     prediction=Prediction(
-        risks=lambda request: [request.entity], outcomes=RESPONSE, classes=lambda request: columns_in(request.terms)
+        risks=lambda request: [request.entity],
+        outcomes=RESPONSE,
+        classes=lambda request: columns_in(request.terms),
+        family=lambda request, result, weights: family_by_name(request.family, request.power),
     ),
     structure=Structure(
         ("collective_coefficients", "between_covariance", "within_variance"),

@@ -1,18 +1,17 @@
 """Columns into contracts, and their blend into a result."""
 
-from dataclasses import replace
-
 import numpy as np
 import pyarrow as pa
 
-from app.estimators.arrays import Matrix, Vector
-from app.estimators.glm.links import LINKS, Link
+from app.estimators.arrays import Matrix
+from app.estimators.glm.families import named_family
+from app.estimators.glm.links import LINKS
 from app.estimators.glm.partial import structure as structures
 from app.estimators.glm.partial.blend import Blend, Portfolio, blend, within_range
 from app.estimators.glm.partial.matrix import Draws
 from app.estimators.groups import Groups
-from app.kinds.experience import Experience, ExperienceRequest, read_experience
 from app.kinds.glm_credibility.notices import contract_notices, portfolio_notices
+from app.kinds.glm_credibility.reading import read_known, read_rows
 from app.kinds.glm_credibility.schema import (
     MOST_COEFFICIENTS,
     GlmCredibilityDiagnostics,
@@ -23,9 +22,8 @@ from app.kinds.glm_credibility.schema import (
 from app.kinds.kind import Context
 from app.kinds.results import Result
 from app.kinds.shared.design import read_design
-from app.kinds.shared.given import checked_coefficients, checked_covariance
 from app.limits import Limits
-from app.problems import InputError, TooLargeError, figure, quoted, require_memory
+from app.problems import InputError, TooLargeError, require_memory
 from app.tabular.building import build_column, build_table
 
 _DRAWS_A_COEFFICIENT = 10
@@ -34,7 +32,7 @@ _LONGEST_KEPT = 100
 
 
 def estimate(request: GlmCredibilityRequest, context: Context) -> Result[GlmCredibilityParameters]:
-    link, experience = LINKS[request.link], _read_rows(request, context)
+    link, experience = LINKS[request.link], read_rows(request, context)
     table, values, weights = experience.table, experience.values, experience.weights
     labels = table.labels(request.entity, "entity")
     contracts = Groups(labels.codes, labels.count)
@@ -44,9 +42,11 @@ def estimate(request: GlmCredibilityRequest, context: Context) -> Result[GlmCred
     # In an orthonormal design, neither the estimates nor the draws depend on a covariate's origin or unit.
     to_centred = np.linalg.inv(np.linalg.cholesky(read.design.gram(weights / weights.sum())).T)
     to_user = read.layout.uncentring @ to_centred
-    portfolio = Portfolio(read.design.to_sparse() @ to_centred, values, weights, contracts)
+    portfolio = Portfolio(
+        read.design.to_sparse() @ to_centred, values, weights, contracts, named_family(request.family, request.power)
+    )
     given = request.known or GlmCredibilityKnown()
-    found = structures.estimate(link, portfolio, _known(given, np.linalg.inv(to_user)), context.progress)
+    found = structures.estimate(link, portfolio, read_known(given, np.linalg.inv(to_user)), context.progress)
     structure = found.structure
     draws = Draws.of(structure, int(contracts.sizes.max()), count, request.seed)
     longest_kept = min(_LONGEST_KEPT, _KEPT_CELLS // len(values))
@@ -93,31 +93,6 @@ def estimate(request: GlmCredibilityRequest, context: Context) -> Result[GlmCred
     return Result(parameters, diagnostics, notices, tables, state)
 
 
-def _read_rows(request: GlmCredibilityRequest, context: Context) -> Experience:
-    source = {"data": request.data, "dataset": request.dataset, "where": request.where}
-    columns = {"total" if request.exposure else "value": request.response, "weight": request.exposure or request.weight}
-    try:
-        experience = read_experience(ExperienceRequest.model_construct(**source, **columns), context)  # type: ignore[arg-type]
-    except InputError as error:
-        renamed = {"value": "response", "total": "response", "weight": "exposure" if request.exposure else "weight"}
-        error.faults = [replace(fault, field=renamed.get(str(fault.field), fault.field)) for fault in error.faults]
-        raise
-    _require_range(LINKS[request.link], experience, request.response)
-    return experience
-
-
-def _require_range(link: Link, experience: Experience, column: str) -> None:
-    """Least squares allows single responses below 0, as the thesis's normal errors need, but not their mean."""
-    values = experience.values
-    if link.for_probabilities and (outside := (values < 0) | (values > 1)).any():
-        index, cure = np.argmax(outside), f"The {link.name} link is for shares between 0 and 1."
-        raise experience.table.error(index, column, "response", f"a share of {figure(values[index])}", cure)
-    mean = float(np.average(values, weights=experience.weights))
-    if link.name != "identity" and (mean <= 0 or (link.for_probabilities and mean >= 1)):
-        detail = f"The mean of {quoted(column)} is {figure(mean)}, which the {link.name} link cannot give."
-        raise InputError(f"{detail} Use the identity link.", field="link", column=column)
-
-
 def _draw_count(request: GlmCredibilityRequest, width: int, contracts: Groups, limits: Limits) -> int:
     if width > MOST_COEFFICIENTS:
         detail = f"Each contract would have {width:,} coefficients of its own, and the limit is {MOST_COEFFICIENTS}."
@@ -134,18 +109,6 @@ def _draw_count(request: GlmCredibilityRequest, width: int, contracts: Groups, l
     needed = 8 * count * (int(contracts.sizes.max()) * (3 * width + 20) + 3 * width**2 + 3 * contracts.count)
     require_memory(needed, f"{count:,} draws", limits.fit_memory_bytes)
     return count
-
-
-def _known(given: GlmCredibilityKnown, from_user: Matrix) -> structures.Known:
-    collective: Vector | None = None
-    between: Matrix | None = None
-    if given.collective_coefficients is not None:
-        field = "known.collective_coefficients"
-        collective = from_user @ checked_coefficients(given.collective_coefficients, len(from_user), field)
-    if given.between_covariance is not None:
-        matrix = checked_covariance(given.between_covariance, len(from_user), "known.between_covariance")
-        between = from_user @ matrix @ from_user.T
-    return structures.Known(collective, between, given.within_variance)
 
 
 def _lists_or_null(rows: Matrix) -> pa.Array:

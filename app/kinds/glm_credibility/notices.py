@@ -4,10 +4,11 @@ import numpy as np
 import pyarrow as pa
 
 from app.estimators.arrays import Mask, Vector
+from app.estimators.glm.families import Normal
 from app.estimators.glm.partial.blend import Blend, Portfolio
+from app.kinds.shared.balance import balance_notices
 from app.problems import Notice, listed
 
-_IMBALANCE = 0.05
 _UNEQUAL = 4.0  # a ratio of variances that chance all but never gives to halves of this many rows
 _ENOUGH_ROWS = 100
 
@@ -36,15 +37,14 @@ def contract_notices(names: pa.Array, blended: Blend, clipped: Mask) -> list[Not
 
 
 def portfolio_notices(portfolio: Portfolio, premiums: Vector, balance: float) -> list[Notice]:
-    notices = []
-    if abs(balance - 1) > _IMBALANCE:
-        message = f"The premiums add up to {balance:.1%} of what was observed, since the blend does not keep the total."
-        notices.append(Notice("off_balance", f"{message} Rescale them, or use a `glm` with `random`."))
+    notices = list(balance_notices(balance))
+    if not isinstance(portfolio.family, Normal):
+        return notices
     squares, high = portfolio.weights * (portfolio.values - premiums) ** 2, premiums > np.median(premiums)
     if 2 * high.sum() >= _ENOUGH_ROWS and squares[high].mean() > _UNEQUAL * squares[~high].mean():
         message = (
-            "Rows with higher premiums vary far more, as claim counts and amounts do, but this model gives all rows "
-            "one variance. It will believe high experience too much. Use a `glm` with `random`."
+            "Rows with higher premiums vary far more, as claim counts and amounts do, but the normal family gives all "
+            "rows one variance. It will believe high experience too much. Set `family` to poisson, gamma or tweedie."
         )
         notices.append(Notice("unequal_variance", message))
     return notices

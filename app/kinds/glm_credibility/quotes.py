@@ -7,6 +7,7 @@ from app.estimators.glm.partial.blend import premiums_at, within_range
 from app.kinds.glm_credibility.schema import GlmCredibilityParameters, GlmCredibilityRequest
 from app.kinds.quoting import Positions, QuoteColumns, Quoter, QuoteRows
 from app.kinds.results import Result
+from app.kinds.shared.extrapolation import beyond, outside_data
 from app.kinds.shared.layout import Layout
 from app.tabular.building import column_array
 
@@ -23,7 +24,8 @@ def quoter(request: GlmCredibilityRequest, result: Result[GlmCredibilityParamete
 
     def quote(rows: QuoteRows) -> QuoteColumns:
         found = np.array(positions.of(rows.labels(request.entity)))
-        known, entries = found < len(own), layout.entries(layout.read_rows(rows))
+        known, variables = found < len(own), layout.read_rows(rows)
+        entries = layout.entries(variables)
         found[~known] = -1  # any contract will do, as its numbers are not used
         design = np.einsum("nt,ntp->np", entries.values, unit[entries.columns])
         means, blended = link.mean(design @ collective), np.empty(len(rows))
@@ -32,6 +34,13 @@ def quoter(request: GlmCredibilityRequest, result: Result[GlmCredibilityParamete
             blended[part] = premiums_at(link, design[part], collective, drawn, draw_weights[found[part]])
         premiums, clipped = within_range(link, np.where(known, blended, means))
         own_means = np.where(known, link.mean(np.einsum("np,np->n", design, own[found])), np.nan)
-        return {"premium": premiums, "own": own_means, "collective": means, "known_entity": known, "clipped": clipped}
+        return {
+            "premium": premiums,
+            "own": own_means,
+            "collective": means,
+            "known_entity": known,
+            "outside_data": outside_data(len(rows), {request.entity: ~known}, beyond(layout.ranges, variables.numbers)),
+            "clipped": clipped,
+        }
 
     return quote

@@ -1,7 +1,7 @@
 """A request's terms as a design matrix: read from a table, checked for size, and freed of aliased columns."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Annotated, TypeAlias
@@ -13,6 +13,7 @@ from app.estimators.arrays import Codes, Vector
 from app.estimators.glm.design import Design
 from app.estimators.glm.linear import independent_columns
 from app.kinds.requests import Column, Scalar
+from app.kinds.shared.extrapolation import ranges_of
 from app.kinds.shared.layout import Factor, Layout, TermLayout, Variables, cell_keys
 from app.limits import Limits
 from app.problems import InputError, Notice, listed, quoted
@@ -32,6 +33,7 @@ BaseLevels: TypeAlias = Annotated[
     Field(max_length=200, description="The level that a factor's others are set against. By default, its largest."),
 ]
 _NUMBER = re.compile(r"[-+]?[0-9]*\.?[0-9]+")
+_MOST_CODES, _HIGHEST_CODE = 12, 20
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,11 @@ def read_layout(
     ordered = sorted((term for term in named if distinct[_signature(term, factors)] is term), key=len)
     present = {(), *distinct}
     # The clip makes the centre of a constant exact.
-    centres = {name: float(np.clip(x.mean(), x.min(), x.max())) for name, x in variables.numbers.items()}
-    layout = Layout(factors, [_lay_out(term, factors, variables, present) for term in [[], *ordered]], centres)
+    ranges = ranges_of(variables.numbers)
+    centres = {
+        name: float(np.clip(x.mean(), ranges[name][0], ranges[name][1])) for name, x in variables.numbers.items()
+    }
+    layout = Layout(factors, [_lay_out(term, factors, variables, present) for term in [[], *ordered]], centres, ranges)
     _require_room(layout, len(table), limits)
     return layout, variables
 
@@ -106,6 +111,22 @@ def mistyped_numbers(layout: Layout, table: Table, categorical: Sequence[str]) -
             )
             cure = "Correct those cells to use it as a number, or name it in `categorical`."
             yield Notice("read_as_levels", f"{message} holds {listed(texts, 5)}. {cure}")
+
+
+def codes_as_slopes(layout: Layout, variables: Variables, meant: Collection[str] = ()) -> Iterator[Notice]:
+    """Warn of numbers that look like codes. A column with a power, or one that is `meant` as a number, is not one."""
+    powered = {name for term in layout.terms for name in term.columns if term.columns.count(name) > 1}
+    for name, (low, high) in layout.ranges.items():
+        if name in powered or name in meant or low < 0 or high > _HIGHEST_CODE:
+            continue
+        values = variables.numbers[name]
+        whole = values.astype(np.uint8)
+        if np.array_equal(whole, values) and 2 < (count := np.count_nonzero(np.bincount(whole))) <= _MOST_CODES:
+            message = (
+                f"Column {quoted(name)} holds just {count} whole numbers, from {low:g} to {high:g}, and was fitted as "
+                "one slope. If they are codes, such as zones or makes, the premiums are wrong: put it in `categorical`."
+            )
+            yield Notice("read_as_slope", message)
 
 
 def _signature(term: Sequence[str], factors: Mapping[str, Factor]) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property, reduce
 from itertools import compress, product
 from math import prod
@@ -69,6 +69,7 @@ class Layout:
     factors: dict[str, Factor]
     terms: list[TermLayout]  # the intercept first
     centres: dict[str, float]  # of the numbers. Calendar years and their powers would otherwise look aliased
+    ranges: dict[str, list[float]] = field(default_factory=dict)  # of the numbers, as fitted
 
     def to_state(self) -> dict[str, Any]:
         return asdict(self)
@@ -76,7 +77,9 @@ class Layout:
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Layout":
         factors = {name: Factor(**factor) for name, factor in state["factors"].items()}
-        return cls(factors, [TermLayout(**term) for term in state["terms"]], state["centres"])
+        layout = cls(factors, [TermLayout(**t) for t in state["terms"]], state["centres"], state.get("ranges", {}))
+        _ = layout._coders  # An imported state is vetted while its quoter is built, so all work on it is done by then.
+        return layout
 
     @property
     def table_columns(self) -> list[str]:

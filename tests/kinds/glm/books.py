@@ -46,6 +46,23 @@ def book(rows=360):
     }
 
 
+def sloped_book():
+    """Return the book with responses whose towns differ in their slopes too, and with manual rates."""
+    rows = book()
+    first, second, third = (special.ndtri(scattered(24, stream))[rows["town"]] for stream in (30, 31, 32))
+    power = np.round(40 + 80 * scattered(360, 33))
+    effect = 0.4 * first + (0.01 * first + 0.02 * second) * (rows["age"] - 45) + 0.012 * third * (power - 80)
+    mean, chance = np.exp(effect + 0.1 * rows["broker"] + 0.3 * (rows["car"] == "small")), scattered(360, 34)
+    return rows | {
+        "power": power,
+        "manual": np.round(0.2 + 0.5 * scattered(360, 35), 3),
+        "claims": stats.poisson.ppf(chance, 2 * rows["years"] * mean),
+        "clustered": stats.nbinom.ppf(chance, 3, 3 / (3 + 2 * rows["years"] * mean)),
+        "lapses": stats.binom.ppf(chance, rows["trials"], mean / (1 + mean)),
+        "cost": np.round(100 * mean * stats.gamma.ppf(chance, 8) / 8, 2),
+    }
+
+
 def column(fitted, table, name):
     return np.array(fitted.result.tables[table].column(name).to_pylist(), dtype=float)
 

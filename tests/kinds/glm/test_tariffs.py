@@ -261,6 +261,7 @@ def test_premiums_do_not_depend_on_the_origin_of_numbers_in_a_product(terms, ori
         fitted = fit("glm", data, response="claims", exposure="years", terms=terms)
         assert "not_identified" not in warnings(fitted)
         quotes += fitted.quote([{"car": "small", "year": start + 7, "age": start + 30}])
+    assert quotes[1].pop("outside_data") == quotes[0].pop("outside_data")
     assert quotes[1] == pytest.approx(quotes[0])
 
 

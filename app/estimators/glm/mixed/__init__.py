@@ -1,1 +1,1 @@
-"""Random intercepts in a GLM: likelihood methods, and credibility on the many-level factors."""
+"""Random effects in a GLM: likelihood methods, and credibility on the many-level factors."""

@@ -24,6 +24,8 @@ from app.problems import InputError, quoted
 
 @dataclass(frozen=True)
 class CredibilityFit:
+    """The tariff, with each level's z and any moment estimates that were negative."""
+
     estimate: Estimate
     credibility: Vector
     raw_variances: tuple[float | None, ...]
@@ -48,13 +50,13 @@ def fit_credibility(
     while True:
         tick()
         iterations += 1
-        ordinary = np.exp(design.fixed.times(coefficients))[rows]
+        ordinary = np.exp(design.fixed.times(coefficients) + design.offset)[rows]
         weights = model.weights[rows] * ordinary ** (2 - family.power)
         rated = hierarchy.fit(tree, model.response[rows] / ordinary, weights, "ohlsson", known, names)
         effects, credibility = np.append(coefficients, np.zeros(len(design.owners))), np.zeros(len(design.owners))
         effects[width + members] = _log_relativities(tree, rated, names)
         credibility[members] = np.concatenate([level.credibility for level in rated.rating.levels])
-        ratios, point = np.sqrt(np.array(rated.between) / rated.within), model.at(design.whole.times(effects))
+        ratios, point = np.sqrt(np.array(rated.between) / rated.within), model.at(design.predictor(effects))
         # Plain alternation crawls where z is near 1. This step allows for how U will answer, and has the same end.
         here = curvature_at(design, model, point, ratios, observed=True)
         step = here.system.covariance.head[:width, :width] @ design.fixed.transposed_times(here.score)

@@ -7,16 +7,18 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from app.estimators.arrays import Vector
+from app.estimators.arrays import Matrix, Vector
 from app.estimators.glm.design import Design
 from app.estimators.glm.dispersion import has_density
 from app.estimators.glm.families import NegativeBinomial
 from app.estimators.glm.mixed.credibility import fit_credibility
 from app.estimators.glm.mixed.marginal import Nuisance, fit_marginal
 from app.estimators.glm.mixed.mode import curvature_at
+from app.estimators.glm.mixed.posterior import posterior_errors
 from app.estimators.glm.mixed.pseudo import Estimate, fit_pseudo, typical_ratios
-from app.estimators.glm.mixed.system import MixedDesign, credibility_factors
-from app.estimators.glm.solution import RandomEffects, Solution, Spread
+from app.estimators.glm.mixed.slopes import SlopeDesign
+from app.estimators.glm.mixed.system import MixedDesign, System, credibility_factors
+from app.estimators.glm.solution import RandomEffects, RandomSlopes, Solution, Spread
 from app.estimators.groups import Groups
 from app.problems import InputError, listed
 
@@ -34,11 +36,23 @@ def fit_mixed(
     method: Method,
     nodes: int = 25,
     tick: Callable[[], None] = lambda: None,
+    offset: Vector | float = 0.0,
+    slopes: Matrix | None = None,
+    posterior: bool = True,
 ) -> Solution:
-    """Add `factors`, the one with most levels last, to the `plain` fit of the same rows. `names` are for messages."""
+    """Add `factors`, the one with most levels last, to the `plain` fit of the same rows. `names` are for messages.
+
+    With `slopes` (n, k − 1), the last factor is the one whose levels differ in the effects of these covariates too.
+    Without `posterior`, the work on errors that allow for the uncertain variances is spared.
+    """
     _require_a_start(plain)
+    free = np.ones(fixed.width, bool) if plain.separation is None else plain.separation.free
+    if slopes is None:
+        design = MixedDesign(fixed, free, factors, offset)
+    else:
+        design = SlopeDesign.of(fixed, free, factors, offset, slopes)
     try:
-        solution = _solve(fixed, factors, names, plain, spread, method, nodes, tick)
+        solution = _solve(design, names, plain, spread, method, nodes, posterior, tick)
     except np.linalg.LinAlgError as error:
         raise _too_thin(names, method) from error
     if not (solution.converged or solution.dispersion > 1e-9 * plain.dispersion):
@@ -56,17 +70,16 @@ def _too_thin(names: Sequence[str], method: Method) -> InputError:
 
 
 def _solve(
-    fixed: Design,
-    factors: Sequence[Groups],
+    design: MixedDesign,
     names: Sequence[str],
     plain: Solution,
     spread: Spread,
     method: Method,
     nodes: int,
+    posterior: bool,
     tick: Callable[[], None],
 ) -> Solution:
     separation = plain.separation
-    design = MixedDesign(fixed, np.ones(fixed.width, bool) if separation is None else separation.free, factors)
     model = plain.model if separation is None else plain.model.without(separation.rows)
     credibility = None
     raw: tuple[float | None, ...] = ()
@@ -78,28 +91,38 @@ def _solve(
         units = typical_ratios(design, model, effects, plain.dispersion)
         start = Estimate(model, effects, units, plain.dispersion, units, 0, converged=False)
         estimate = _by_likelihood(design, start, spread, method, nodes if method == "quadrature" else 1, tick)
-        ratios = np.where(estimate.ratios > _VANISHED * units, estimate.ratios, 0.0)
-        kept = np.append(np.ones(fixed.width), ratios[design.owners] > 0)
-        estimate = replace(estimate, ratios=ratios, effects=np.where(kept, estimate.effects, 0.0))
+        ratios = np.where(np.abs(estimate.ratios) > _VANISHED * units, estimate.ratios, 0.0)
+        estimate = replace(estimate, ratios=ratios, effects=design.allowed(ratios, estimate.effects))
 
-    point = estimate.model.at(design.whole.times(estimate.effects))
+    point = estimate.model.at(design.predictor(estimate.effects))
     here = curvature_at(design, estimate.model, point, estimate.ratios, observed=False)
     if credibility is None:
         credibility = credibility_factors(design, here.weights, estimate.ratios)
-    errors = np.where(estimate.ratios > 0, estimate.variance_errors, np.nan)
+    deviations = estimate.ratios * math.sqrt(estimate.dispersion)
+    variances, profiled = design.variances(deviations)[0], spread.dispersion and not model.family.counts
+    marginal = method in ("laplace", "quadrature")
+    random = RandomEffects(
+        variances,
+        np.where(variances > 0, estimate.variance_errors, np.nan),
+        credibility,
+        raw,
+        RandomSlopes(design.between(deviations), design.to_user) if isinstance(design, SlopeDesign) else None,
+        posterior_errors(design, estimate, point, profiled, marginal, tick) if posterior else None,
+        estimate.moment_dispersion,
+    )
     return Solution(
         replace(estimate.model, weights=plain.model.weights),
         point,
         estimate.effects,
         here.system.covariance,
         estimate.dispersion,
-        _freedom(design, estimate, here.system.covariance.diagonal),
+        _freedom(design, estimate, here.system),
         estimate.log_likelihood,
         estimate.iterations,
         estimate.converged,
         separation,
         theta_error=estimate.theta_error,
-        random=RandomEffects(estimate.ratios**2 * estimate.dispersion, errors, credibility, raw),
+        random=random,
     )
 
 
@@ -132,10 +155,11 @@ def _by_likelihood(
     if start.dispersion < 1 and model.has_whole_counts:  # see `_with_pearson`
         units = typical_ratios(design, model, effects, 1.0)
         start = fit_pseudo(design, model, effects, units, False, tick, roughly=True)
-    units = np.maximum(units, start.ratios)
+    units = np.maximum(units, np.abs(start.ratios))
     if not spread.dispersion or has_density(model.family):
         nuisance: Nuisance = "theta" if with_theta else "dispersion" if spread.dispersion else None
-        return fit_marginal(design, start, units, nuisance, nodes, tick)
+        estimate = fit_marginal(design, start, units, nuisance, nodes, tick)
+        return replace(estimate, moment_dispersion=start.dispersion if spread.dispersion else 0.0)
     if with_theta:
         start = fit_marginal(design, replace(start, dispersion=1.0), units, "theta", nodes, tick)
     return replace(_with_pearson(design, start, units, nodes, tick), theta_error=start.theta_error)
@@ -153,9 +177,9 @@ def _with_pearson(
     for _ in range(30):
         ratios = start.ratios * math.sqrt(start.dispersion / dispersion)
         start = fit_marginal(design, replace(start, dispersion=dispersion, ratios=ratios), units, None, nodes, tick)
-        point = start.model.at(design.whole.times(start.effects))
+        point = start.model.at(design.predictor(start.effects))
         system = curvature_at(design, start.model, point, start.ratios, observed=False).system
-        pearson = start.model.pearson_statistic(point.mean) / _freedom(design, start, system.covariance.diagonal)
+        pearson = start.model.pearson_statistic(point.mean) / _freedom(design, start, system)
         if not (start.converged and pearson > 0):
             break
         if math.isclose(max(pearson, least), dispersion, rel_tol=1e-6):
@@ -168,8 +192,7 @@ def _with_pearson(
     return replace(start, log_likelihood=math.nan, converged=False)
 
 
-def _freedom(design: MixedDesign, estimate: Estimate, unit_variances: Vector) -> float:
+def _freedom(design: MixedDesign, estimate: Estimate, system: System) -> float:
     """Return the number of rows less the sum of their leverages."""
-    precisions = design.precisions(estimate.ratios)
-    spent = design.free.sum() + np.count_nonzero(precisions) - precisions @ unit_variances
+    spent = design.free.sum() + estimate.ratios @ system.determinant_gradient() / 2
     return float(np.count_nonzero(estimate.model.weights) - spent)

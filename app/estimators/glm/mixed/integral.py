@@ -20,7 +20,7 @@ from app.estimators.groups import ratio_or_zero
 class Integral:
     value: float  # without the saturated likelihood
     predictor_slopes: Vector  # (n,), in each row's fixed part of η
-    deviation_slopes: Vector  # in each factor's τ
+    deviation_slopes: Vector  # in the design's deviations
     changes: list[float]  # the first-order change in the value if the model were each of its neighbours
 
 
@@ -46,36 +46,37 @@ def integrate(
     tick: Callable[[], None],
 ) -> Integral:
     """Integrate around the mode. `design` is Z alone, and has one factor if there is more than one node."""
-    point, scales = mode.point, deviations[design.owners]
+    point = mode.point
     here = curvature_at(design, model, point, deviations, observed=True)
-    standardised, level_scores = ratio_or_zero(mode.effects, scales), design.whole.transposed_times(here.score)
-    if nodes == 1:
-        changes = [other.deviance(point.mean) - point.deviance for other in neighbours]
-        slopes, ones = -2 * standardised * level_scores, np.ones(len(scales))
-        average = _Average(point.deviance + mode.penalty, here.score, slopes, changes, 0 * ones, ones)
-    else:
+    covariance, level_scores = here.system.covariance, design.whole.transposed_times(here.score)
+    leverages, average = design.row_variances(covariance), None
+    if nodes > 1:
         average = _by_quadrature(design, model, float(deviations[0]), mode, here, nodes, neighbours, tick)
+        leverages = leverages * average.curvature_slopes[design.factors[0].codes]
 
     # H and the mode both move with the parameters. One solve with H carries the mode's move to all of them.
-    covariance = here.system.covariance
-    leverages = design.row_variances(covariance) * average.curvature_slopes[design.factors[0].codes]
     through_weights = leverages * _weight_slopes(model, point)
-    pull = design.whole.transposed_times(through_weights) + ratio_or_zero(average.mode_slopes, scales)
-    adjoint = covariance.times(pull)
+    pull = design.whole.transposed_times(through_weights)
+    adjoint = covariance.times(pull if average is None else pull + ratio_or_zero(average.mode_slopes, deviations))
     row_adjoint = design.whole.times(adjoint)
     indirect = through_weights - here.weights * row_adjoint
-    by_effect = (
-        average.deviation_slopes
-        + average.curvature_slopes * here.system.log_determinant_slopes()
-        + standardised * design.whole.transposed_times(indirect)
-        + ratio_or_zero(adjoint, scales) * level_scores
-    )
+    level_indirect = design.whole.transposed_times(indirect)
+    if average is None:
+        value, score = point.deviance + mode.penalty, here.score
+        direct = [other.deviance(point.mean) - point.deviance for other in neighbours]
+        slopes = design.form_slopes(deviations, level_scores, level_indirect - level_scores)
+        slopes += here.system.determinant_gradient()
+    else:
+        value, score, direct = average.value, average.score, average.changes
+        by_effect = average.deviation_slopes + average.curvature_slopes * here.system.log_determinant_slopes()
+        slopes = design.by_factor(
+            by_effect + ratio_or_zero(mode.effects * level_indirect + adjoint * level_scores, deviations)
+        )
     changes = []
-    for other, direct in zip(neighbours, average.changes, strict=True):
-        score, weights = other.derivatives(point, observed=True)
-        changes.append(direct + float(leverages @ (weights - here.weights) + row_adjoint @ (score - here.score)))
-    value = average.value + here.system.log_determinant
-    return Integral(value, indirect - 2 * average.score, design.by_factor(by_effect), changes)
+    for other, change in zip(neighbours, direct, strict=True):
+        scores, weights = other.derivatives(point, observed=True)
+        changes.append(change + float(leverages @ (weights - here.weights) + row_adjoint @ (scores - here.score)))
+    return Integral(value + here.system.log_determinant, indirect - 2 * score, slopes, changes)
 
 
 def _weight_slopes(model: Model, point: Point) -> Vector:

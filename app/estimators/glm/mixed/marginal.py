@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Literal, TypeAlias
 
 import numpy as np
+from scipy import linalg
 
 from app.estimators.arrays import Matrix, Vector
 from app.estimators.glm.dispersion import with_theta
@@ -16,7 +17,7 @@ from app.estimators.glm.mixed.mode import Mode, curvature_at, find_mode
 from app.estimators.glm.mixed.pseudo import Estimate
 from app.estimators.glm.mixed.system import MixedDesign
 from app.estimators.glm.model import Model
-from app.estimators.likelihood.optimiser import Evaluation, minimise
+from app.estimators.likelihood.optimiser import Evaluation, hessian_by_differences, minimise
 from app.estimators.likelihood.uncertainty import standard_errors
 
 Nuisance: TypeAlias = Literal["dispersion", "theta"] | None
@@ -31,10 +32,12 @@ def fit_marginal(
 ) -> Estimate:
     """Maximise over β, the variances and `nuisance`, whose fellow stays as in `start`. One node is Laplace's method."""
     likelihood = _Likelihood(design, start, units, nuisance, nodes, tick)
-    free, factors = int(design.free.sum()), len(units)
+    free, sizes = int(design.free.sum()), start.ratios / units
     extra = [] if nuisance is None else [0.0 if nuisance == "dispersion" else 1.0]
-    first = np.concatenate([np.zeros(free), np.maximum(start.ratios / units, 0.05), extra])
-    lower = np.concatenate([np.full(free, -np.inf), np.zeros(factors), [-30.0 * (1 - value) for value in extra]])
+    first = np.concatenate(
+        [np.zeros(free), np.where(design.start * np.abs(sizes) < 0.05 * design.start, 0.05, sizes), extra]
+    )
+    lower = np.concatenate([np.full(free, -np.inf), design.lowest, [-30.0 * (1 - value) for value in extra]])
     optimum = minimise(likelihood.with_hessian, first, lower, tolerance=1e-10, max_iterations=100)
     if not math.isfinite(optimum.value):
         return replace(start, converged=False)
@@ -42,7 +45,8 @@ def fit_marginal(
     best = optimum.point
     hessian, mode = likelihood.at_optimum(best)
     deviations, dispersion, model = likelihood.deviations(best), likelihood.dispersion(best), start.model
-    errors = standard_errors(hessian, optimum.at_bound)[free:]
+    slopes = linalg.block_diag(design.variances(deviations)[1] * likelihood.units, np.eye(len(extra)))
+    errors = standard_errors(hessian, optimum.at_bound, np.pad(slopes, ((0, 0), (free, 0))))
     theta_error = math.nan
     if nuisance == "theta":
         theta = likelihood.theta(best) if best[-1] > 1e-4 else math.inf
@@ -53,7 +57,7 @@ def fit_marginal(
         np.append(likelihood.coefficients(best), mode.effects),
         deviations / math.sqrt(dispersion),
         dispersion,
-        2 * deviations * likelihood.units * errors[:factors],
+        errors[: len(design.factors)],
         start.iterations + optimum.iterations,
         optimum.converged and mode.converged,
         constant - optimum.value / 2,
@@ -62,7 +66,7 @@ def fit_marginal(
 
 
 class _Likelihood:
-    """The deviance as a function of: β's change in standard errors, each τ over its unit, and the nuisance parameter.
+    """The deviance in β's change in standard errors, each deviation over its unit, and the nuisance parameter.
 
     That parameter is log φ, or 1/√θ so that the Poisson lies on a bound; both are relative to their start.
     """
@@ -79,7 +83,7 @@ class _Likelihood:
         self.design, self.start, self.nuisance, self.nodes, self.tick = design, start, nuisance, nodes, tick
         self.units, self.free = units * math.sqrt(start.dispersion), np.flatnonzero(design.free)
         self.guess = start.effects[design.fixed.width :]
-        point = start.model.at(design.whole.times(start.effects))
+        point = start.model.at(design.predictor(start.effects))
         head = curvature_at(design, start.model, point, start.ratios, observed=False).system.covariance.head
         self.basis = Cholesky.of(head[np.ix_(self.free, self.free)] * start.dispersion).lower
         self.lowest, self.steps = math.inf, 0
@@ -121,16 +125,16 @@ class _Likelihood:
         return self._hessian(at, gradient, mode), mode
 
     def _hessian(self, at: Vector, gradient: Vector, mode: Mode) -> Matrix:
-        hessian, count = np.empty((len(at), len(at))), len(self.free)
-        here = curvature_at(self.design, self._model(at), mode.point, self.deviations(at), observed=True)
-        covariance = here.system.covariance.head[np.ix_(self.free, self.free)]
-        hessian[:count, :count] = 2 * self.basis.T @ Cholesky.of(covariance).solve(self.basis)
-        # That block is poor where levels are thin and τ is large. A search that drags on differences it too.
-        for index in range(count if self.steps < _PATIENCE + count else 0, len(at)):
-            step = _STEP * max(abs(at[index]), 0.5)
-            ahead = at + step * (np.arange(len(at)) == index)
-            hessian[index] = hessian[:, index] = (self._evaluate(ahead, mode.effects)[1] - gradient) / step
-        return hessian
+        leading = None
+        # The equations' block is poor where levels are thin and τ is large. A search that drags on differences it too.
+        if self.steps < _PATIENCE + len(self.free):
+            here = curvature_at(self.design, self._model(at), mode.point, self.deviations(at), observed=True)
+            covariance = here.system.covariance.head[np.ix_(self.free, self.free)]
+            leading = 2 * self.basis.T @ Cholesky.of(covariance).solve(self.basis)
+        steps = _STEP * np.maximum(np.abs(at), 0.5)
+        return hessian_by_differences(
+            lambda ahead: self._evaluate(ahead, mode.effects)[1], at, gradient=gradient, leading=leading, steps=steps
+        )
 
     def _model(self, at: Vector) -> Model:
         """Return the model with φ taken into its weights."""
@@ -141,7 +145,8 @@ class _Likelihood:
     def _evaluate(self, at: Vector, guess: Vector) -> tuple[float, Vector, Mode]:
         self.tick()
         model, deviations, random = self._model(at), self.deviations(at), self.design.random
-        mode = find_mode(random, model, deviations, guess, self.design.fixed.times(self.coefficients(at)))
+        offset = self.design.fixed.times(self.coefficients(at)) + self.design.offset
+        mode = find_mode(random, model, deviations, guess, offset)
         if not math.isfinite(mode.point.deviance):
             raise np.linalg.LinAlgError("A mean is outside its range.")
         step = _STEP * (np.arange(len(at)) == len(at) - 1)

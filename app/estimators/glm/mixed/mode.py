@@ -1,16 +1,21 @@
 """The most probable effects, given their variances: penalised iteratively reweighted least squares."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from app.estimators.arrays import Vector
+from app.estimators.glm.irls import search_line
 from app.estimators.glm.mixed.system import Information, MixedDesign, System
 from app.estimators.glm.model import Model, Point
 
 
 @dataclass(frozen=True)
 class Mode:
+    """Where the penalised deviance is least."""
+
     effects: Vector
     point: Point
     penalty: float  # Σ u²/τ²
@@ -32,7 +37,7 @@ def curvature_at(design: MixedDesign, model: Model, point: Point, deviations: Ve
     score, weights = model.derivatives(point, observed=observed)
     information = design.information(weights)
     try:
-        return Curvature(score, weights, information, System(design, information, deviations))
+        return Curvature(score, weights, information, design.system(information, deviations))
     except np.linalg.LinAlgError:
         if not observed:
             raise
@@ -48,33 +53,30 @@ def find_mode(
     tolerance: float = 1e-7,
 ) -> Mode:
     """Minimise deviance + Σ u²/τ². The deviance is infinite if no start gives means within their range."""
-    precisions = design.precisions(deviations)
-    is_fixed = np.arange(len(start)) < design.fixed.width
-    for effects in (start * (is_fixed | (precisions > 0)), start * is_fixed):
-        point = model.at(design.whole.times(effects) + offset)
+    prior, is_fixed = design.prior(deviations), np.arange(len(start)) < design.fixed.width
+    for effects in (design.allowed(deviations, start), start * is_fixed):
+        point = model.at(design.predictor(effects) + offset)
         if np.isfinite(point.deviance):
             break
     else:
         return Mode(effects, point, 0.0, converged=False)
 
-    penalty, converged = float(precisions @ effects**2), False
+    converged = False
     for _ in range(100):
-        here = curvature_at(design, model, point, deviations, observed=True)
-        step = here.system.covariance.times(design.whole.transposed_times(here.score) - precisions * effects)
-        move = design.whole.times(step)
-        size = float(np.abs(move).max()) / model.predictor_unit(point)
-        length = min(1.0, 5 / max(size, 1.0))
+        here, pulls = curvature_at(design, model, point, deviations, observed=True), prior(effects)
+        step = here.system.covariance.times(design.whole.transposed_times(here.score) - pulls)
+        move, penalty = design.whole.times(step), partial(_penalty_along, prior, effects, step)
+        size = float(max(move.max(), -move.min())) / model.predictor_unit(point)
         # So short a step is safe, and its gain may be lost in the rounding of the deviance.
-        ceiling = np.finfo(float).max if size < 1e-5 else (point.deviance + penalty) * (1 + 1e-12)
-        for _ in range(40):
-            trial, moved = model.at(point.predictor + length * move), effects + length * step
-            if trial.deviance + precisions @ moved**2 <= ceiling:
-                break
-            length /= 2
-        else:
-            break
-        effects, point, penalty = moved, trial, float(precisions @ moved**2)
-        if size < tolerance:
+        slack = 1e300 if size < 1e-5 else 1e-12 * (point.deviance + float(effects @ pulls))
+        length, point = search_line(model, point, move, slack, penalty)
+        effects = effects + length * step
+        if length == 0 or size < tolerance:
             converged = length == 1
             break
-    return Mode(effects, point, penalty, converged)
+    return Mode(effects, point, float(effects @ prior(effects)), converged)
+
+
+def _penalty_along(prior: Callable[[Vector], Vector], effects: Vector, step: Vector, length: float) -> float:
+    moved = effects + length * step
+    return float(moved @ prior(moved))

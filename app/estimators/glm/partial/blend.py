@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.estimators.arrays import Codes, Mask, Matrix, Stack, Vector
+from app.estimators.glm.families import NORMAL, Family
 from app.estimators.glm.links import Link
-from app.estimators.glm.partial.least_squares import fit_curves, orthonormal
+from app.estimators.glm.partial.least_squares import deviances, fit_curves, orthonormal
 from app.estimators.glm.partial.matrix import Draws, Structure, allowed_predictors, simulate
 from app.estimators.groups import Groups
 
@@ -17,10 +18,13 @@ _BEYOND = 3.0  # times the most extreme draw in a direction: further out, the dr
 
 @dataclass(frozen=True)
 class Portfolio:
+    """The rows of all contracts."""
+
     design: Matrix  # (rows, p), of columns of about one size
     values: Vector
     weights: Vector
     contracts: Groups
+    family: Family = NORMAL  # a row's variance is σ² V(μ) / w
 
     def batches(self) -> Iterator[tuple[Codes, Codes]]:
         """Yield the contracts of each size, and their rows (contracts, n) in an order that the file does not affect."""
@@ -35,6 +39,8 @@ class Portfolio:
 
 @dataclass(frozen=True)
 class Blend:
+    """Each row's own, collective and credibility mean, and what quotes and warnings need."""
+
     own_coefficients: Matrix  # (contracts, p), NaN where the contract's rows do not determine them
     own: Vector  # (rows,), fitted means
     collective: Vector  # (rows,)
@@ -71,7 +77,7 @@ def blend(
         designs, weights = portfolio.design[rows], portfolio.weights[rows]
         ranks = orthonormal(designs)[0].any(axis=1).sum(axis=1)
         for examples, chosen, patterns in _by_pattern(designs, weights, _CHUNK_CELLS // (rows.shape[1] * draws.count)):
-            truth, regression = simulate(link, designs[examples], weights[examples], structure, draws)
+            truth, regression = simulate(link, designs[examples], weights[examples], structure, draws, portfolio.family)
             part, contracts, loadings = rows[chosen], members[chosen], regression.loadings[patterns]
             places = np.einsum("crn,cn->cr", loadings, result.own[part] - result.collective[part])
             # A curve fitted to the draws is wild outside them, so such a contract keeps only the flatter directions.
@@ -117,10 +123,10 @@ def _fit_own(link: Link, portfolio: Portfolio, structure: Structure, members: Co
     level = link.predictor(np.average(values, axis=1, weights=weights, keepdims=True))
     centre = designs @ structure.collective
     first, second = (
-        fit_curves(link, basis.transpose(2, 1, 0), values.T, weights.T, start.T, tolerance=1e-15, steps=300)
+        fit_curves(link, basis.transpose(2, 1, 0), values.T, weights.T, start.T, 1e-15, 300, portfolio.family)
         for start in (centre, np.where(np.isfinite(level) & np.isfinite(link.mean(level)), level, centre))
     )
-    squares = [(weights.T * (values.T - curves.means) ** 2).sum(axis=0) for curves in (first, second)]
+    squares = [deviances(portfolio.family, values.T, curves.means, weights.T) for curves in (first, second)]
     later = squares[1] < squares[0] * (1 - 1e-9)
     predictors = np.where(later, second.predictors, first.predictors).T
     attained = np.where(later, second.attained, first.attained)

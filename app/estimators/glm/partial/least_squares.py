@@ -1,5 +1,6 @@
 """Weighted least squares through a link, for many small problems at once. Zhou (2011), sections 3.3 and 3.4.
 
+Under a family other than the normal, its deviance stands for the sum of squares, which is quasi-likelihood.
 The problems run along the last axis of every array, so that each operation is one long pass.
 """
 
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.estimators.arrays import Mask, Matrix, Stack, Vector
+from app.estimators.glm.families import NORMAL, Family, Normal
 from app.estimators.glm.links import Link
 
 _LONGEST_STEP = 3.0  # in η, for the links on which η has no unit
@@ -18,6 +20,8 @@ _NULL = 1e-8  # a singular value, as a share of the largest, below which the row
 
 @dataclass(frozen=True)
 class Curves:
+    """The fit of each problem."""
+
     predictors: Matrix  # η, (n, problems)
     means: Matrix  # h(η), (n, problems)
     attained: Mask  # (problems,). False where the coefficients run off, as without claims; the means still settle
@@ -30,7 +34,14 @@ def orthonormal(designs: Stack) -> tuple[Stack, Stack]:
 
 
 def fit_curves(
-    link: Link, basis: Stack, values: Matrix, weights: Matrix, start: Matrix, tolerance: float, steps: int
+    link: Link,
+    basis: Stack,
+    values: Matrix,
+    weights: Matrix,
+    start: Matrix,
+    tolerance: float,
+    steps: int,
+    family: Family = NORMAL,
 ) -> Curves:
     """Minimise Σ w (y − h(η))² over η in the span of `basis`, (p, n, problems), by Fisher scoring (3.39).
 
@@ -39,16 +50,21 @@ def fit_curves(
     """
     found = Curves(start.copy(), link.mean(start).copy(), np.zeros(start.shape[1], dtype=bool))
     active, predictors, means = np.arange(start.shape[1]), start, found.means.copy()
-    squares = _squares(values, means, weights)
-    floor, shares = 1e-10 * (_squares(values, 0 * means, weights) + squares), np.ones(len(active))
+    is_normal, squares, shares = (
+        isinstance(family, Normal),
+        deviances(family, values, means, weights),
+        np.ones(len(active)),
+    )
+    floor = 1e-10 * (deviances(family, values, 0 * means, weights) + squares) if is_normal else 1e-3 * squares
     sizes = np.ones(len(active)) if link.unitless else np.abs(start).max(axis=0)
     for remaining in reversed(range(steps)):
-        step = _scoring_step(basis, link.slope(predictors, means), values - means, weights)
+        precisions = weights if is_normal else weights / family.variance(means)
+        step = _scoring_step(basis, link.slope(predictors, means), values - means, precisions)
         reach = np.abs(step).max(axis=0)
         step *= shares / np.maximum(reach / _LONGEST_STEP, 1.0) if link.unitless else shares
         trial = predictors + step
         trial_means = link.mean(trial)
-        gain = squares - _squares(values, trial_means, weights)
+        gain = squares - deviances(family, values, trial_means, weights)
         better = gain >= 0
         predictors, means = np.where(better, trial, predictors), np.where(better, trial_means, means)
         squares = np.where(better, squares - gain, squares)
@@ -68,7 +84,10 @@ def fit_curves(
     return found
 
 
-def _squares(values: Matrix, means: Matrix, weights: Matrix) -> Vector:
+def deviances(family: Family, values: Matrix, means: Matrix, weights: Matrix) -> Vector:
+    """Return each problem's deviance, which for the normal family is its sum of squares."""
+    if not isinstance(family, Normal):
+        return np.asarray(np.einsum("nk,nk->k", weights, family.unit_deviance(values, means)))
     residuals = values - means
     return np.asarray(np.einsum("nk,nk,nk->k", weights, residuals, residuals))
 

@@ -6,8 +6,10 @@ import numpy as np
 from scipy import special
 
 from app.estimators.arrays import Codes, Matrix, Stack, Vector
+from app.estimators.glm.families import NORMAL, Family, Normal
 from app.estimators.glm.links import Link
 from app.estimators.glm.partial.least_squares import fit_curves, orthonormal
+from app.estimators.glm.sampling import draw_responses
 
 _ROUNDING = 1e-11  # of the largest singular value: less than this is no direction at all
 _FAINT = 1e-4  # likewise, for the directions that only the link's curvature opens
@@ -17,6 +19,8 @@ _POLE = 0.05  # how near, as a share of the collective's η, a drawn η may come
 
 @dataclass(frozen=True)
 class Structure:
+    """The structural parameters: the law of the contracts' coefficients, and the dispersion of their rows."""
+
     collective: Vector  # b, (p,)
     between: Matrix  # A, (p, p), positive semi-definite
     within: float  # σ²
@@ -33,6 +37,7 @@ class Draws:
     coefficients: Matrix  # β, (p, draws)
     fitted_noise: Matrix  # (p, draws), standard: the part of the errors that lies in the span of a design
     other_noise: Matrix  # (longest, draws), standard
+    seed: int = 0  # of the responses under a family other than the normal, which are no shifted and scaled noise
 
     @classmethod
     def of(cls, structure: Structure, longest: int, count: int, seed: int) -> "Draws":
@@ -42,7 +47,7 @@ class Draws:
         linear = paired[: 2 * width]
         linear = np.linalg.solve(np.linalg.cholesky(linear @ linear.T / count), linear)
         coefficients = structure.collective[:, None] + symmetric_root(structure.between) @ linear[:width]
-        return cls(coefficients, linear[width:], paired[2 * width :])
+        return cls(coefficients, linear[width:], paired[2 * width :], seed)
 
     @property
     def count(self) -> int:
@@ -91,7 +96,7 @@ def held_share(link: Link, design: Matrix, structure: Structure) -> float:
 
 
 def simulate(
-    link: Link, designs: Stack, weights: Matrix, structure: Structure, draws: Draws
+    link: Link, designs: Stack, weights: Matrix, structure: Structure, draws: Draws, family: Family = NORMAL
 ) -> tuple[Stack, Regression]:
     """Simulate and refit contracts with these designs (contracts, n, p) and weights.
 
@@ -103,10 +108,14 @@ def simulate(
     allowed = allowed_predictors(link, drawn, centre)
     truth = link.mean(allowed)
 
-    left, right = orthonormal(designs * roots * link.slope(centre, collective))
-    span, other = left @ right, draws.other_noise[:rows]
-    noise = other + span @ (draws.fitted_noise - span.transpose(0, 2, 1) @ other)
-    values = truth + noise * (np.sqrt(structure.within) / roots)
+    if isinstance(family, Normal):
+        left, right = orthonormal(designs * roots * link.slope(centre, collective))
+        span, other = left @ right, draws.other_noise[:rows]
+        noise = other + span @ (draws.fitted_noise - span.transpose(0, 2, 1) @ other)
+        values = truth + noise * (np.sqrt(structure.within) / roots)
+    else:  # Each contract starts the same stream afresh, so that its premium does not depend on the others.
+        pairs = zip(truth, weights[:, :, None] / max(structure.within, 1e-200), strict=True)
+        values = np.array([draw_responses(np.random.default_rng([draws.seed, 1]), family, *pair) for pair in pairs])
 
     basis = orthonormal(designs * roots)[0] / roots
     start = np.where((allowed == drawn).all(axis=1, keepdims=True), drawn, centre)
@@ -118,6 +127,7 @@ def simulate(
         start.transpose(1, 0, 2).reshape(rows, -1),
         tolerance=1e-5,
         steps=40,
+        family=family,
     )
     own = curves.means.reshape(rows, contracts, -1).transpose(1, 2, 0)
     ranks, most = basis.any(axis=1).sum(axis=1), max(draws.count // _DRAWS_A_DIRECTION, width)

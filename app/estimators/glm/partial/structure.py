@@ -1,4 +1,4 @@
-"""The structural parameters, which the thesis takes as given.
+"""The structural parameters, which Zhou (2011) takes as given.
 
 The model is linearised at each contract's blended coefficients and fitted by REML, in turn, as Lindstrom and Bates
 do for nonlinear mixed models. Under the identity link one round is regression credibility itself.
@@ -11,6 +11,7 @@ import numpy as np
 
 from app.estimators.arrays import Matrix, Vector
 from app.estimators.glm.links import Link
+from app.estimators.glm.model import Model
 from app.estimators.glm.partial.blend import Portfolio
 from app.estimators.glm.partial.matrix import Structure, held_share
 from app.estimators.likelihood.optimiser import not_converged
@@ -26,6 +27,8 @@ _FLATTEST = 1e-8  # a row's slope, as a share of the steepest
 
 @dataclass(frozen=True)
 class Known:
+    """Those of the structural parameters that are given, and not estimated."""
+
     collective: Vector | None = None
     between: Matrix | None = None
     within: float | None = None
@@ -33,6 +36,8 @@ class Known:
 
 @dataclass(frozen=True)
 class Found:
+    """The structural parameters, and how their estimation went."""
+
     structure: Structure
     converged: bool = True
     iterations: int = 0
@@ -54,7 +59,9 @@ def estimate(link: Link, portfolio: Portfolio, known: Known, progress: Callable[
         slopes = link.slope(predictors, means)
         slopes = np.copysign(np.maximum(np.abs(slopes), _FLATTEST * np.abs(slopes).max()), slopes)
         working = predictors + (values - means) / slopes
-        fitted = fitting.fit(model.Panel(contracts, working, weights * slopes**2, list(design.T[1:])), linear)
+        floor = _FLATTEST * np.abs(means).max()
+        precisions = weights * slopes**2 / portfolio.family.variance(np.maximum(means, floor))
+        fitted = fitting.fit(model.Panel(contracts, working, precisions, list(design.T[1:])), linear)
         rounds += 1
         if settled := link.name == "identity":
             break
@@ -66,6 +73,9 @@ def estimate(link: Link, portfolio: Portfolio, known: Known, progress: Callable[
         share = max(share / 2, 0.05) if step @ before < -0.5 * (before @ before) else min(share * 1.25, 1.0)
         predictors, before, settled = predictors + share * step, step, bool(reaches.max() < _SETTLED)
         progress(0.1 * rounds / (rounds + 10))
+    if known.within is None and fitted.within < 1 and Model(portfolio.family, link, values, weights).has_whole_counts:
+        # Blended coefficients fit sparse counts too closely, which would pass for counts more regular than Poisson's.
+        return estimate(link, portfolio, replace(known, within=1.0), progress)
     notices = [_SINGULAR] * fitted.structure.singular + [_EXACT] * (fitted.within == 0)
     converged = settled and fitted.converged
     structure = Structure(fitted.collective, fitted.between, fitted.within)
