@@ -47,7 +47,7 @@ class Journey:
     def quote(self, fit, fields, example_rows):
         if not fit.kind.quote:
             return
-        own = records_of(sources(fields)[-1]["data"])
+        own = records_of(sources(fields)[-1]["data"]) if sources(fields) else example_rows  # A plan needs no book.
         rows = [*example_rows[:2], own[0], own[-1], *({**own[0], **row} for row in example_rows[:1])]
         quoter, priced = fit.quoter(), []
         for row in [*rows, *(odd_row(self.random.choice(rows), self.random) for _ in range(8)), {}]:
