@@ -2,12 +2,20 @@
 # docker compose exec api credence keys create --workspace pricing --role admin
 name: credence
 
+# Docker keeps logs without limit unless told otherwise, and each request writes a line.
+x-logging: &logging
+  driver: json-file
+  options:
+    max-size: 50m
+    max-file: "5"
+
 x-credence: &credence
   build: .
   environment:
     CREDENCE_DATABASE_URL: postgresql://credence@database/credence
     # Apart from the URL, so that it may hold any character.
     PGPASSWORD: ${POSTGRES_PASSWORD:?Set POSTGRES_PASSWORD in the environment or in .env}
+  logging: *logging
   init: true
   stop_grace_period: 40s
   restart: unless-stopped
@@ -18,6 +26,7 @@ x-credence: &credence
 services:
   database:
     image: postgres:17
+    logging: *logging
     environment:
       POSTGRES_USER: credence
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?Set POSTGRES_PASSWORD in the environment or in .env}

@@ -19,6 +19,7 @@ from app.store import keys
 from app.store.database import Database
 from app.store.migrate import migrate
 from tests.environment import require
+from tests.service.proxy import Proxy
 
 POSTGRESQL = sa.make_url(os.environ.get("TEST_POSTGRESQL_URL", "postgresql://127.0.0.1:5432/test"))
 BACKENDS = ("sqlite", "postgresql")
@@ -91,6 +92,8 @@ class Process:
 class Deployment:
     def __init__(self, backend, folder, program=CREDENCE):
         self.folder, self.program, self._processes, self._name = folder, program, [], None
+        self._is_migrated = False
+        self.wrapper = []  # a command that starts each process
         self.url = sa.make_url(f"sqlite:///{folder}/credence.db")
         self.environment = {name: value for name, value in os.environ.items() if not name.startswith("CREDENCE_")}
         self.environment |= {"CREDENCE_DATA_DIR": str(folder), "CREDENCE_JOB_SLOTS": "2", "CREDENCE_FIT_NICENESS": "0"}
@@ -103,11 +106,11 @@ class Deployment:
                 require(False, f"PostgreSQL does not answer at {POSTGRESQL} (set TEST_POSTGRESQL_URL)")
             self.url = POSTGRESQL.set(database=self._name)
             self.environment["CREDENCE_DATABASE_URL"] = self.url.render_as_string(False)
-        self.database = Database(Settings(database_url=self.url.render_as_string(False)))
+        self.database = Database(Settings(database_url=self.url.render_as_string(False)), 600)
 
     def start(self, *arguments, url=None, **settings):
         log_path = self.folder / f"process-{len(self._processes)}.log"
-        self._processes.append(Process([self.program, *arguments], self._with(settings), log_path, url))
+        self._processes.append(Process([*self.wrapper, self.program, *arguments], self._with(settings), log_path, url))
         return self._processes[-1]
 
     def start_server(self, *options, **settings):
@@ -123,7 +126,9 @@ class Deployment:
         return subprocess.run(command, env=self._with(settings), check=False, **options)
 
     def key(self, role="analyst", workspace=None, name=None):
-        migrate(self.database)
+        if not self._is_migrated:
+            migrate(self.database)
+            self._is_migrated = True
         with self.database.write() as connection:
             return keys.create(connection, workspace or uuid.uuid4().hex, role, name)["key"]
 
@@ -131,6 +136,15 @@ class Deployment:
         with self.database.write() as connection:
             done = connection.execute(sa.text(statement), values)
             return done.all() if done.returns_rows else None
+
+    @contextlib.contextmanager
+    def relayed(self):
+        """Give a relay in front of PostgreSQL, whose `url` leads to this database."""
+        with contextlib.closing(Proxy(self.url.host, self.url.port or 5432)) as relay:
+            # In plain text, so that tests can see the statements.
+            url = self.url.set(host="127.0.0.1", port=relay.port).update_query_dict({"sslmode": "disable"})
+            relay.url = url.render_as_string(False)
+            yield relay
 
     def close(self):
         for process in self._processes:

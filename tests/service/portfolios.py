@@ -1,8 +1,10 @@
 """Requests that the service's tests share."""
 
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from app.examples import example_columns
+from tests.deployment import eventually
 
 FIELDS = {"entity": "state", "period": "quarter", "value": "severity", "weight": "claims"}
 HACHEMEISTER = {**FIELDS, "data": example_columns("hachemeister")}
@@ -10,6 +12,8 @@ HACHEMEISTER = {**FIELDS, "data": example_columns("hachemeister")}
 PREMIUMS = [2055.165, 1523.706, 1793.444, 1442.967, 1603.285]
 STATES = {"rows": [{"state": state} for state in range(1, 6)]}
 FITS = "/v1/fits/buhlmann-straub"
+MODEL = "/v1/models/motor"
+BRIEF, ENDLESS = 1500, 100_000  # replicates of a study
 
 on_sqlite = pytest.mark.parametrize("backend", ["sqlite"])
 on_postgresql = pytest.mark.parametrize("backend", ["postgresql"])
@@ -40,6 +44,25 @@ def fitted(api, **changes):
 def flat_fit(api, premium):
     """Return a fit that charges every state `premium`."""
     return fitted(api, known={"collective_mean": premium, "between_variance": 0})
+
+
+def published(api, premium, **fields):
+    """Publish a flat fit as `MODEL`."""
+    return ok(api.put(MODEL, json={"fit": flat_fit(api, premium), **fields}))
+
+
+def begin(api, replicates):
+    """Start a study, and return its URL once it is computing."""
+    url = api.post("/v1/fits/simulation?wait=0", json=study(replicates)).headers["location"]
+    eventually(lambda: ok(api.get(url))["status"] == "running", "the fit runs")
+    return url
+
+
+def total(api, name, **labels):
+    """Return the sum of a metric's series that have these labels."""
+    families = text_string_to_metric_families(api.get("/metrics").text)
+    samples = [sample for family in families for sample in family.samples if sample.name == name]
+    return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
 
 
 def premiums(api, owner, **options):

@@ -92,6 +92,7 @@ def test_a_browsers_password_reads_but_cannot_write(shared_server, backend):
     problem(browser.post(FITS, json=HACHEMEISTER, auth=("", key)), 401)
 
 
+@pytest.mark.slow
 @on_sqlite
 def test_a_server_is_local_until_the_first_key_locks_it(deployment):
     refused = deployment.run("serve", "--host", "0.0.0.0", "--no-jobs")

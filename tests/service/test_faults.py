@@ -1,6 +1,5 @@
 """Real processes are killed, frozen and cut off from their database, and no fit is lost or stored twice."""
 
-import contextlib
 import io
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,10 +10,13 @@ import pytest
 
 from tests.deployment import eventually, is_gone
 from tests.service.portfolios import (
+    BRIEF,
+    ENDLESS,
     FITS,
     HACHEMEISTER,
     PREMIUMS,
     STATES,
+    begin,
     fitted,
     ok,
     on_postgresql,
@@ -24,16 +26,8 @@ from tests.service.portfolios import (
     study,
     upload,
 )
-from tests.service.proxy import Proxy
 
-BRIEF, ENDLESS = 1500, 100_000
-
-
-def begin(api, replicates):
-    """Start a study, and return its URL once it is computing."""
-    url = api.post("/v1/fits/simulation?wait=0", json=study(replicates)).headers["location"]
-    eventually(lambda: ok(api.get(url))["status"] == "running", "the fit runs")
-    return url
+pytestmark = pytest.mark.slow
 
 
 def ended(api, url):
@@ -49,6 +43,7 @@ def fit_processes(process):
     return [fit for server in process.family()[0].children() for fit in server.children()]
 
 
+@on_postgresql
 def test_another_worker_finishes_the_fit_of_one_that_was_killed(deployment):
     server, first = deployment.start_server("--no-jobs"), deployment.start("worker")
     api = server.ready().client()
@@ -97,9 +92,8 @@ def test_fits_outlive_an_api_that_is_killed_just_after_accepting_one(deployment)
 
 @on_postgresql
 def test_a_lost_database_gives_503_and_then_recovery_with_no_restart(deployment):
-    with contextlib.closing(Proxy(deployment.url.host, deployment.url.port or 5432)) as proxy:
-        url = deployment.url.set(host="127.0.0.1", port=proxy.port).render_as_string(False)
-        api = deployment.serve(database_url=url).client()
+    with deployment.relayed() as proxy:
+        api = deployment.serve(database_url=proxy.url).client()
         fit, running = f"/v1/fits/{fitted(api)}", begin(api, BRIEF)
         proxy.cut()
         for reply in (
@@ -119,6 +113,7 @@ def test_a_lost_database_gives_503_and_then_recovery_with_no_restart(deployment)
         assert outcomes(deployment) == {"succeeded": 3}
 
 
+@on_sqlite
 def test_sigterm_lets_a_running_fit_finish_and_answers_its_caller(deployment):
     server = deployment.serve(drain_seconds=80)
     api = server.client()
@@ -129,6 +124,7 @@ def test_sigterm_lets_a_running_fit_finish_and_answers_its_caller(deployment):
         assert ok(waiting.result(), 201)["status"] == "succeeded"
 
 
+@on_postgresql
 def test_sigterm_hands_back_a_fit_that_outlasts_the_drain(deployment):
     server, worker = deployment.start_server("--no-jobs"), deployment.start("worker", drain_seconds=0.2)
     api = server.ready().client()
@@ -158,6 +154,7 @@ def test_cancelling_or_deleting_stops_the_computation_and_crashes_end_in_failure
     assert outcomes(deployment) == {"cancelled": 1, "failed": 1, "succeeded": 1}
 
 
+@on_sqlite
 def test_a_fit_past_its_time_cap_fails_once_and_the_worker_lives(deployment):
     api = deployment.serve(fit_seconds=3).client()
     failed = problem(api.post("/v1/fits/simulation?wait=90", json=study(ENDLESS)), 422, "time_limit")

@@ -4,6 +4,7 @@ import pytest
 
 from tests.service.portfolios import (
     HACHEMEISTER,
+    MODEL,
     PREMIUMS,
     STATES,
     fitted,
@@ -13,8 +14,6 @@ from tests.service.portfolios import (
     premiums,
     problem,
 )
-
-MODEL = "/v1/models/motor"
 
 
 def publish(api, fit, **headers):

@@ -2,14 +2,9 @@
 
 import pytest
 
-from tests.service.portfolios import HACHEMEISTER, STATES, flat_fit, ok, on_sqlite, premiums, problem
+from tests.service.portfolios import HACHEMEISTER, MODEL, STATES, flat_fit, ok, on_sqlite, premiums, problem, published
 
-MODEL = "/v1/models/motor"
 PAST, FUTURE, LATER = "2001-01-01", "2201-01-01", "2202-01-01"
-
-
-def publish(api, premium, **fields):
-    return ok(api.put(MODEL, json={"fit": flat_fit(api, premium), **fields}))
 
 
 def price(api, **fields):
@@ -21,7 +16,7 @@ def codes(reply):
 
 
 def test_rates_filed_ahead_wait_for_their_date(api):
-    first, filed = publish(api, 100), publish(api, 200, effective_from=FUTURE)
+    first, filed = published(api, 100), published(api, 200, effective_from=FUTURE)
     assert (filed["status"], filed["effective_from"], filed["warnings"]) == ("scheduled", FUTURE, [])
     assert [price(api), *(price(api, effective_date=day) for day in (PAST, "2200-12-31", FUTURE))] == [100] * 3 + [200]
     reply = ok(api.post(f"{MODEL}/quotes?effective_date={LATER}", json=STATES))
@@ -38,9 +33,9 @@ def test_rates_filed_ahead_wait_for_their_date(api):
 
 
 def test_a_rollback_undoes_one_change_and_says_what_became_of_the_filing(api):
-    publish(api, 100)
-    publish(api, 200, effective_from=FUTURE)
-    assert codes(publish(api, 110)) == ["superseded"]
+    published(api, 100)
+    published(api, 200, effective_from=FUTURE)
+    assert codes(published(api, 110)) == ["superseded"]
     assert (price(api), price(api, effective_date=FUTURE)) == (110, 200)
     assert codes(ok(api.post(f"{MODEL}/rollback"))) == []
     assert (price(api), price(api, effective_date=FUTURE)) == (100, 200)
@@ -55,10 +50,10 @@ def test_a_rollback_undoes_one_change_and_says_what_became_of_the_filing(api):
 
 @on_sqlite
 def test_a_date_with_no_rates_or_in_the_wrong_place_is_refused(api):
-    filed = publish(api, 200, effective_from=FUTURE)
+    filed = published(api, 200, effective_from=FUTURE)
     assert FUTURE in problem(api.post(f"{MODEL}/quotes", json=STATES), 404, "not_in_force")["detail"]
     assert ok(api.get(MODEL))["status"] == "scheduled"
-    publish(api, 100, effective_from=PAST)
+    published(api, 100, effective_from=PAST)
     problem(api.post(f"{MODEL}/quotes", json=STATES | {"effective_date": "2000-12-31"}), 404, "not_in_force")
     problem(api.post(f"{MODEL}/rollback"), 409, "nothing_earlier")
 
@@ -74,7 +69,7 @@ def test_a_date_with_no_rates_or_in_the_wrong_place_is_refused(api):
 
 @on_sqlite
 def test_the_check_refuses_what_is_otherwise_a_warning(shared_server, api):
-    live = publish(api, 100, check=True)
+    live = published(api, 100, check=True)
     trend = ok(api.post("/v1/fits/regression", json=HACHEMEISTER | {"terms": ["quarter"]}), 201)["id"]
     stopped_early = flat_fit(api, 200)
     mark = "UPDATE fits SET result = json_set(result, '$.diagnostics.converged', json('false')) WHERE id = :id"
@@ -84,11 +79,11 @@ def test_the_check_refuses_what_is_otherwise_a_warning(shared_server, api):
     assert ok(api.get(f"{MODEL}/history"))["items"][0]["fit"] == live["fit"]
     assert codes(ok(api.put(MODEL, json={"fit": stopped_early}))) == ["not_converged"]
     assert codes(ok(api.put(MODEL, json={"fit": trend}))) == ["new_columns"]
-    assert codes(publish(api, 300, check=True)) == []  # Fewer columns are no trouble.
+    assert codes(published(api, 300, check=True)) == []  # Fewer columns are no trouble.
 
 
 def test_a_retired_name_stops_quoting_and_keeps_its_past(api):
-    first = publish(api, 100)
+    first = published(api, 100)
     assert premiums(api, MODEL) == [100] * 5
     problem(api.delete(MODEL, headers={"If-Match": '"7"'}), 412)
     ok(api.delete(MODEL, params={"note": "Line sold"}), 204)
@@ -107,7 +102,7 @@ def test_a_retired_name_stops_quoting_and_keeps_its_past(api):
 @on_sqlite
 @pytest.mark.parametrize("same_fit", [True, False])
 def test_publishing_brings_a_retired_name_back(api, same_fit):
-    first = publish(api, 100)
+    first = published(api, 100)
     ok(api.delete(MODEL), 204)
     assert ok(api.put(MODEL, json={"fit": first["fit"] if same_fit else flat_fit(api, 200)}))["version"] == 3
     problem(api.post(f"{MODEL}/rollback"), 409, "nothing_earlier")

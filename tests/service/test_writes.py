@@ -3,9 +3,7 @@
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.service.portfolios import flat_fit, ok, on_sqlite, premiums, problem, study, upload
-
-MODEL = "/v1/models/motor"
+from tests.service.portfolios import MODEL, flat_fit, ok, on_sqlite, premiums, problem, study, upload
 
 
 def twice(api, method, url, status=200, **sent):
