@@ -10,10 +10,14 @@ import subprocess
 import sys
 import tempfile
 import time
+import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import psycopg
+import sqlalchemy as sa
 
 from benchmarks.harness import HERE, MissingError
 
@@ -55,6 +59,15 @@ class Server:
     def call(self, method: str, path: str, body: Any = None) -> Any:
         return json.loads(self.send(method, path, body))
 
+    @contextlib.contextmanager
+    def asking(self, paths: Sequence[str]) -> Iterator[None]:
+        """Keep a request open for each path, and hang up at the end."""
+        with contextlib.ExitStack() as stack:
+            for path in paths:
+                connection = stack.enter_context(contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port)))
+                connection.request("GET", path, headers={"Authorization": f"Bearer {self.key}"})
+            yield
+
     def load(self, path: str, bodies: Sequence[Any], connections: int, seconds: int = 3) -> tuple[float, float]:
         """Send the bodies in turn with `wrk`. Return the requests a second and the 99th percentile of their times."""
         if not shutil.which("wrk"):
@@ -70,13 +83,13 @@ class Server:
 
 
 @contextlib.contextmanager
-def serving(*command: str) -> Iterator[Server]:
-    """Run a command that takes `--port`, on a new SQLite database with one key. By default, `credence serve`."""
+def serving(*command: str, **settings: str) -> Iterator[Server]:
+    """Run a command that takes `--port`, with one new key. By default, `credence serve` on a new SQLite database."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
         port = listener.getsockname()[1]
     with tempfile.TemporaryDirectory() as folder, open(Path(folder) / "log", "wb") as log:
         environment = {name: value for name, value in os.environ.items() if not name.startswith("CREDENCE_")}
-        environment["CREDENCE_DATA_DIR"] = folder
+        environment |= {f"CREDENCE_{name.upper()}": value for name, value in {"data_dir": folder, **settings}.items()}
         create = [CREDENCE, "keys", "create", "--workspace", "bench", "--role", "analyst"]
         key = subprocess.check_output(create, env=environment, text=True).strip()
         started = time.perf_counter()
@@ -90,6 +103,23 @@ def serving(*command: str) -> Iterator[Server]:
                 yield Server(port, key, Path(folder), process.pid, time.perf_counter() - started)
             finally:
                 process.terminate()
+
+
+@contextlib.contextmanager
+def postgresql_database() -> Iterator[str]:
+    """Give the URL of a new database, beside the one that the tests use."""
+    url = sa.make_url(os.environ.get("TEST_POSTGRESQL_URL", "postgresql://127.0.0.1:5432/test"))
+    name = f"credence_bench_{uuid.uuid4().hex}"
+    try:
+        connection = psycopg.connect(url.render_as_string(False), autocommit=True, connect_timeout=5)
+    except psycopg.OperationalError:
+        raise MissingError(f"PostgreSQL does not answer at {url}") from None
+    with connection:
+        connection.execute(f"CREATE DATABASE {name}")
+        try:
+            yield url.set(database=name).render_as_string(False)
+        finally:
+            connection.execute(f"DROP DATABASE {name} WITH (FORCE)")
 
 
 def _answers(server: Server) -> bool:

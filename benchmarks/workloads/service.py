@@ -1,9 +1,10 @@
-"""The service over HTTP on loopback: one API process on SQLite, with a key and its request log on."""
+"""The service over HTTP on loopback: one API process with a key and its request log on, on SQLite unless stated."""
 
 import io
 import statistics
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +14,7 @@ from pyarrow import csv
 
 from app.kinds.local import fit
 from benchmarks.harness import Measurement, largest_difference, median_time
-from benchmarks.serving import CREDENCE, Server, serving
+from benchmarks.serving import CREDENCE, Server, postgresql_database, serving
 
 ENTITIES, PERIODS = 100_000, 10
 FIELDS = {"entity": "policy", "period": "year", "value": "ratio", "weight": "exposure"}
@@ -84,6 +85,25 @@ def quotes_during_a_fit() -> Iterator[Measurement]:
     )
 
 
+def quotes_beside_waiting_clients() -> Iterator[Measurement]:
+    """Each client waits for a fit of its own. No worker runs them, so that only the waiting is measured."""
+    bodies, path = [{"rows": [row]} for row in policies(10_000)], "/v1/models/motor/quotes"
+    idle, busy = [], []
+    with postgresql_database() as url:
+        with serving(database_url=url) as server:
+            request = {**FIELDS, "dataset": published(server)[0]}
+        with serving(CREDENCE, "serve", "--no-jobs", database_url=url) as server:
+            queued = [server.call("POST", "/v1/fits/buhlmann-straub?wait=0", request)["id"] for _ in range(300)]
+            server.call("POST", path, bodies[0])
+            for _ in range(ROUNDS):
+                idle.append(1000 / server.load(path, bodies, 1, 2)[0])
+                with server.asking([f"/v1/fits/{fit_id}?wait=300" for fit_id in queued]):
+                    time.sleep(1)  # for all of them to have read their fit and begun to wait
+                    busy.append(1000 / server.load(path, bodies, 1, 2)[0])
+    workload = "A quote's mean time while 300 clients wait for fits, on PostgreSQL"
+    yield Measurement(workload, "its time when idle", *map(statistics.median, (busy, idle)), 2, "at most", "ms")
+
+
 def batch_of_quotes() -> Iterator[Measurement]:
     with serving() as server:
         published(server)
@@ -134,4 +154,11 @@ def starting() -> Iterator[Measurement]:
     yield Measurement("`credence --help`", "its budget", helping, 0.5, 1, "at most")
 
 
-BENCHMARKS = [quotes_a_second, quotes_during_a_fit, batch_of_quotes, upload_and_fit, starting]
+BENCHMARKS = [
+    quotes_a_second,
+    quotes_during_a_fit,
+    quotes_beside_waiting_clients,
+    batch_of_quotes,
+    upload_and_fit,
+    starting,
+]
