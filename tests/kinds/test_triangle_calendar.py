@@ -5,6 +5,7 @@ from math import exp
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from app.problems import InputError
 from tests.triangles import RESERVES, ROWS, cells, codes, column, month_end, reserve, reserves_of, wide
@@ -209,7 +210,9 @@ def with_part_year(months, lag, label):
     ]
 
 
-@pytest.mark.parametrize("label", [lambda age, day: age, lambda age, day: str(day), lambda age, day: str(day + DAY)])
+@pytest.mark.parametrize(
+    "label", [lambda age, day: age, lambda age, day: round(age / 12, 3), lambda age, day: str(day + DAY)]
+)
 @pytest.mark.parametrize(("months", "lag"), [(3, 1), (6, 0.3), (6, 1), (7, 0.6), (9, 1.2)])
 def test_a_part_year_is_developed_from_its_own_age(label, months, lag):
     data = with_part_year(months, lag, label)
@@ -254,3 +257,23 @@ def test_an_origin_with_all_prior_years_is_read_and_can_be_excluded(first):
     without = reserve(data, exclude=[{"origin": first}])
     assert without["parameters"]["development_factors"] == pytest.approx([2, 230 / 180, 1])
     assert "origin_and_prior" not in codes(without)
+
+
+@pytest.mark.parametrize(
+    "wait",
+    [
+        stats.expon(),
+        stats.weibull_min(0.7, scale=0.6),
+        stats.weibull_min(1.5, scale=1.5),
+        stats.lognorm(1, scale=0.5),
+        stats.gamma(2, scale=0.3),
+    ],
+)
+@pytest.mark.parametrize(("months", "most"), [(3, 0.45), (6, 0.25), (9, 0.1)])
+def test_interpolating_a_part_year_errs_by_no_more_than_the_manual_says(wait, months, most):
+    paid = 1000 * wait.cdf(np.arange(157)[:, None] / 12 - (np.arange(200) + 0.5) / 200).mean(axis=1)
+    ages = [(i, age) for i in range(13) for age in (*range(12, 12 * (12 - i) + 1, 12), 12 * (12 - i) + months)]
+    result = reserve([{"origin": 2010 + i, "age": age, "paid": paid[age]} for i, age in ages])
+    unpaid = 12_000 - sum(column(result, "origins", "latest")[:-1])
+    assert sum(column(result, "origins", "reserve")[:-1]) == pytest.approx(unpaid, rel=0.14)
+    assert column(result, "origins", "ultimate")[-1] == pytest.approx(1000, rel=most)

@@ -193,6 +193,11 @@ def test_a_group_that_only_looks_like_a_total_stays(groups, warnings):
     assert codes(result) == warnings
 
 
+def test_a_group_with_no_values_beside_one_of_a_single_cell():
+    result = reserve([*cells([[5]], line="a"), *cells([[None]], line="b")], by=["line"])
+    assert column(result, "groups", "status") == ["succeeded", "failed"]
+
+
 def test_a_premium_that_is_restated_after_the_valuation_is_taken_as_it_was():
     data = [cell | {"premium": 500 + 50 * (cell["origin"] + cell["age"] > 2024)} for cell in cells()]
     result = reserve(data, valuation=2023, **FERGUSON)

@@ -268,6 +268,7 @@ def test_a_young_origin_with_no_premium_says_so():
     assert codes(reserve(changed(9, premium=0), method="cape-cod", premium="premium")) == ["prior_is_zero"]
 
 
+@pytest.mark.slow
 def test_small_odd_triangles_are_fitted_or_refused_and_never_crash():
     random, fitted = np.random.default_rng(0), 0
     origins = [lambda i: 2021 + i, lambda i: 3 * i, QUARTERS.__getitem__, lambda i: f"2021-01-{1 + 7 * i:02}"]

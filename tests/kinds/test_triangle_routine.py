@@ -218,7 +218,7 @@ def assert_same_fit(found, expected):
     assert len(found) == len(expected)
     for one, other in zip(found, expected, strict=True):
         assert one.keys() == other.keys()
-        assert all(one[key] == other[key] or one[key] == pytest.approx(other[key], rel=1e-7) for key in one), (
+        assert all(one[key] == other[key] or np.isclose(one[key], other[key], 1e-7) for key in one), (
             one,
             other,
         )
@@ -233,6 +233,8 @@ def assert_same_fit(found, expected):
         {"method": "bornhuetter-ferguson", **PRIOR},
         {"method": "cape-cod", "premium": "premium"},
         {"method": "credibility", "premium": "premium"},
+        {"distribution": "bootstrap", "draws": 100},
+        {"method": "pooled", "premium": "premium", "reported": "reported"},
     ],
 )
 def test_nothing_after_the_valuation_reaches_a_fit(fields, valuation):

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from app.problems import InputError, ProblemError
-from tests.triangles import RESERVES, ROWS, codes, column, month_end, reserve, reserves_of, simulate_payments
+from tests.triangles import RESERVES, ROWS, cells, codes, column, month_end, reserve, reserves_of, simulate_payments
 
 MONTHS = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
 ACCIDENTS, PAID, AMOUNTS = simulate_payments(0)
@@ -130,6 +130,11 @@ def test_payments_that_begin_years_after_the_origins_are_doubted():
     data = ledger("2023-12-31")
     assert "late_start" in codes(summed(data.filter(data["age"].to_numpy() >= np.datetime64("2021-01-01"))))
     assert codes(summed(data)) == []
+
+
+def test_amounts_to_date_sent_as_transactions_are_noticed():
+    data = cells(age=lambda i, j: f"{2021 + i + j}-12-31")
+    assert codes(summed(data)) == ["mostly_rising"]
 
 
 def with_row(**values):

@@ -62,6 +62,15 @@ def test_link_ratios_stand_at_their_origin_and_age_with_outliers_and_exclusions_
     assert marked("In the factor") == set(written) - {("2022", "2")}
 
 
+def test_the_link_ratios_come_with_the_verdicts_of_macks_tests():
+    # Every other calendar year is a fast one, so that a high ratio is followed by a low one.
+    rows = [np.cumprod([100, *(1.2 + 0.1 * (-1) ** (i + j) + 0.001 * i for j in range(9 - i))]) for i in range(10)]
+    caption = next(reserves.link_ratios(fit("triangle-reserve", cells([row.tolist() for row in rows]), **LONG))).caption
+    assert "finds calendar effects" in caption
+    plain = next(reserves.link_ratios(fit("triangle-reserve", cells(), **LONG))).caption
+    assert "finds no correlated factors" in plain
+
+
 def test_each_method_is_drawn_with_its_own_miss():
     data = cells([[100, 200, 250, 250], [100, 180, 230], [200, 420], [150]], premium=500)
     misses, diagonals = drawn(reserves.methods, data, valuation=2023, premium="premium", loss_ratio=0.4)

@@ -39,6 +39,7 @@ class Calendar:
     first_age: float = 1.0  # at the end of period 0, in development periods: 1.25 for the ages 15, 27, 39
     first_shown: float = 1.0  # period p is shown as the age `first_shown + p × step_shown`
     step_shown: float = 1.0
+    has_own_ages: bool = False  # the data numbers the ages, which are otherwise counted from 1
     year: str = "calendar"  # the origins' kind of year, as in `Span`
     shift: int | None = 0  # months from where the origins' labels stand to where they begin; None if unknown
     early_ends: Mapping[int, int] = field(default_factory=dict)  # the days of diagonals that end before their month

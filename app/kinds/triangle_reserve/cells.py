@@ -7,8 +7,9 @@ import pyarrow as pa
 
 from app.estimators.arrays import Codes, Vector
 from app.estimators.groups import Groups
-from app.kinds.triangle_reserve.ages import Labelled, read_ages
+from app.kinds.triangle_reserve.ages import read_ages
 from app.kinds.triangle_reserve.calendar import Calendar
+from app.kinds.triangle_reserve.labelled import Labelled
 from app.kinds.triangle_reserve.schema import TriangleRequest
 from app.problems import InputError, quoted
 from app.tabular.labels import Labels, compact

@@ -8,9 +8,9 @@ import numpy as np
 from app.estimators.reserving import tails
 from app.estimators.reserving.discounting import YieldCurve
 from app.estimators.reserving.triangles import Triangles
-from app.kinds.triangle_reserve.ages import period_length
 from app.kinds.triangle_reserve.batches import Batches
 from app.kinds.triangle_reserve.factors import tail_column
+from app.kinds.triangle_reserve.labelled import period_length
 from app.kinds.triangle_reserve.projection import Projection
 from app.kinds.triangle_reserve.schema import NEGLIGIBLE_RESERVE, TriangleRequest
 from app.kinds.triangle_reserve.scoring import has_held_out
@@ -100,13 +100,15 @@ def _beside_the_others(sheet: Sheet, projection: Projection, latest: float, olde
         "since: add the later cells, or leave it out with `where`.",
     )
     factors, age = projection.pattern.factors, sheet.triangles.oldest_age
-    is_cut_off = (_oldest_years(sheet) < oldest - 1e-9) & (factors[np.arange(len(age)), age - 1] > _STILL_DEVELOPING)
+    is_cut_off = (_oldest_years(sheet) < oldest - 1e-9) & (
+        factors[np.arange(len(age)), np.maximum(age - 1, 0)] > _STILL_DEVELOPING
+    )
     is_lone = sheet.triangles.known.any(axis=1).sum(axis=1) == 1
     yield (
         (is_cut_off | is_lone) & (factors[:, -1] == 1),
         "factor_undefined",
         "A triangle is too young to show how it develops, so the factor after its oldest age is taken as 1, "
-        "and its reserve is too low. Fit it by itself with a `tail`.",
+        "and its reserve is too low. Fit it by itself with a `tail`, or let the pooled method borrow later ages.",
     )
 
 
@@ -166,6 +168,10 @@ def _about_the_cells(request: TriangleRequest, sheet: Sheet) -> Iterator[Finding
             "The payments begin long after the first origins. If earlier ones are missing, the factors are too high: "
             "leave those origins out.",
         )
+        message = (
+            "The payments do not die away with age. `transactions` adds rows up, so none may be an amount to date."
+        )
+        yield _look_cumulative(triangles), "mostly_rising", message
     elif request.cumulative:
         falls = triangles.links & (triangles.amounts[:, :, 1:] < triangles.amounts[:, :, :-1])
         yield (

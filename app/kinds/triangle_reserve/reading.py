@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from app.estimators.arrays import Codes, Mask, Matrix, Vector
-from app.estimators.reserving.part_periods import on_part_ages
-from app.estimators.reserving.triangles import Triangles, filled_future
+from app.estimators.reserving.triangles import Triangles
 from app.kinds.triangle_reserve.cells import Cells
+from app.kinds.triangle_reserve.diagonals import at_valuation, with_part_period, without_filled_future
 from app.kinds.triangle_reserve.schema import TriangleRequest
 from app.kinds.triangle_reserve.sheets import Failures, Sheet
 from app.problems import InputError, figure, quoted
@@ -33,11 +33,11 @@ def read_sheet(request: TriangleRequest, cells: Cells, members: Codes, failures:
     where = cells.table, cells.groups, members, cells.origins, cells.calendar, cells.columns
     sheet = Sheet(*where, paid, reported, paid, is_later, failures)
     if not request.transactions:
-        sheet = _without_filled_future(sheet, cells.last)
+        sheet = without_filled_future(sheet, cells.last)
     if cells.last is not None:
-        sheet = _at_valuation(request, sheet, cells.last)
+        sheet = at_valuation(request, sheet, cells.last)
     if (part := sheet.calendar.part) and (cells.last is None or cells.last >= part.diagonal):
-        sheet = _on_part_ages(sheet, part.diagonal, part.elapsed)
+        sheet = with_part_period(sheet, part.diagonal, part.elapsed)
     return _with_origins_without_claims(request, sheet, cells.last)
 
 
@@ -64,7 +64,7 @@ def _summed(cells: Cells, failures: Failures) -> Callable[[Vector], Triangles]:
     keys, size = _keys(cells), int(np.prod(cells.shape))
     diagonals = cells.origins.distinct[:, None] * cells.calendar.stride + cells.columns
     has_rows = np.bincount(keys, minlength=size).reshape(cells.shape) > 0
-    has_begun = (has_rows & (diagonals <= (cells.last or 0))).any(axis=2)
+    has_begun = np.asarray((has_rows & (diagonals <= (cells.last or 0))).any(axis=2))
     detail = "The valuation is before all the data: nothing had been paid by then. Choose a later valuation."
     failures.refuse(has_rows.any(axis=(1, 2)) & ~has_begun.any(axis=1), detail, "valuation")
     known = np.logical_or.accumulate(has_begun, axis=1)[:, :, None] & (diagonals <= (cells.end or 0))
@@ -122,78 +122,6 @@ def _follows_hole(known: Mask, cumulative: bool) -> Mask:
     follows = np.zeros_like(known)
     follows[:, :, 1:] = known[:, :, 1:] & ~known[:, :, :-1] & begun[:, :, :-1]
     return follows
-
-
-def _only(sheet: Sheet, cells: Mask) -> Sheet:
-    return replace(sheet, triangles=sheet.triangles.only(cells), reported=sheet.reported and sheet.reported.only(cells))
-
-
-def _without_filled_future(sheet: Sheet, last: int | None) -> Sheet:
-    """Leave out a future that a spreadsheet has filled with 0 or with the latest amount."""
-    whole, diagonals = sheet.outcome, sheet.diagonals
-    newest = whole.present.shape[1] - 1 - whole.present[:, ::-1].argmax(axis=1)
-    if (whole.latest_age[np.arange(len(newest)), newest] < np.minimum(whole.oldest_age, sheet.calendar.stride)).all():
-        return sheet  # the latest origins are still open, as in any triangle
-    moved, is_filled = filled_future(whole, diagonals, sheet.calendar.stride)
-    is_filled &= sheet.failures.sound
-    end = int(moved.max())
-    if (is_filled & (moved == end)).any() and (last is None or last <= end):
-        message = (
-            f"Nothing moves after {sheet.calendar.label(end)}: the later cells are 0 or repeat the amount before, so "
-            "they are read as not yet known. If they are real, give the last of them as `valuation`."
-        )
-        concerned = (whole.known & (diagonals > end)).any(axis=(1, 2))
-        sheet = replace(_only(sheet, diagonals <= end), outcome=whole.only(diagonals <= end))
-        return sheet.noting(concerned, "zeros_in_the_future", message)
-    message = (
-        "Nothing moves on the last diagonals: the cells are 0 or repeat the amount before, and were read as amounts. "
-        "If they are not known yet, the reserve is wrong: leave them empty, or end before them with `valuation`."
-    )
-    # With less evidence, a triangle in which nothing moves once the last origin has begun is still in doubt.
-    is_still = (moved >= 0) & (moved < diagonals[newest, 0] + sheet.calendar.stride) & (sheet.valued_at > moved)
-    is_still &= (whole.latest_age[np.arange(len(newest)), newest] >= sheet.calendar.stride) & (last is None)
-    return sheet.noting(is_filled | is_still, "zeros_in_the_future", message)
-
-
-def _at_valuation(request: TriangleRequest, sheet: Sheet, last: int) -> Sheet:
-    sheet = _only(sheet, sheet.diagonals <= last)
-    empty = np.flatnonzero(~sheet.triangles.present.any(axis=1))
-
-    def too_early(at: int) -> InputError:
-        origin = np.argmax(sheet.outcome.present[empty[at]])
-        row = sheet.table.row_number(
-            np.argmax((sheet.groups.codes == empty[at]) & (sheet.origins.labels.codes == origin))
-        )
-        detail = f"The valuation {quoted(request.valuation)} is before all the data: the first origin is"
-        cure = "Choose a later valuation."
-        return InputError(f"{detail} {sheet.origin_name(origin)}, in row {row}. {cure}", field="valuation", row=row)
-
-    sheet.failures.add(empty, too_early)
-    sheet.failures.require_one()
-    return sheet
-
-
-def _on_part_ages(sheet: Sheet, diagonal: int, elapsed: float) -> Sheet:
-    """Move the earlier diagonals to the time of year of the last, so that all link ratios span a whole period."""
-    calendar, short = sheet.calendar, 1 - elapsed
-    how = sheet.diagonals == diagonal, elapsed, calendar.first_age + sheet.columns[0]
-    paid, reported = on_part_ages(sheet.triangles, *how), sheet.reported and on_part_ages(sheet.reported, *how)
-    moved = replace(
-        calendar,
-        first_age=calendar.first_age - short,
-        first_shown=calendar.first_shown - short * calendar.step_shown * (calendar.step_shown > 1),
-        early_ends={diagonal: calendar.end_day(diagonal)},
-        part=None,
-    )
-    message = (
-        f"The last diagonal is {elapsed:.0%} of a period after the one before, so the earlier cells are interpolated "
-        "to the same ages. That smooths them: the standard error is too small, and the latest origin's reserve, which "
-        "is for the whole of its period, is rough. For exact ages send `transactions`, or end at "
-        f"{quoted(calendar.end_date(diagonal - 1) or calendar.label(diagonal - 1))} with `valuation`."
-    )
-    columns = np.append(sheet.columns, sheet.columns[-1] + 1)
-    sheet = replace(sheet, calendar=moved, columns=columns, triangles=paid, reported=reported, outcome=paid)
-    return sheet.noting(True, "part_period", message)
 
 
 def _with_origins_without_claims(request: TriangleRequest, sheet: Sheet, last: int | None) -> Sheet:

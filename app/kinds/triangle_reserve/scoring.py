@@ -14,8 +14,10 @@ from app.kinds.triangle_reserve.methods import project
 from app.kinds.triangle_reserve.projection import Projection
 from app.kinds.triangle_reserve.schema import Method, TriangleRequest
 from app.kinds.triangle_reserve.sheets import Sheet
-from app.problems import InputError, Notice
+from app.problems import InputError, Notice, TooLargeError
 from app.tabular.building import build_table
+
+_MOST_POOLED_WORK = 2e9  # triangles × ages³
 
 
 def later_cells(sheet: Sheet) -> Mask:
@@ -51,10 +53,9 @@ def side_by_side(
         if method == request.method:
             fits[method] = batches, projections
         elif request.allows(method):
-            trial = unfitted.for_another_method()
             try:
-                fits[method] = trial, project(request.model_copy(update={"method": method}), trial, context)
-            except InputError as error:
+                fits[method] = _trial(request.model_copy(update={"method": method}), unfitted, context)
+            except (InputError, TooLargeError) as error:
                 context.warn(Notice("method_not_compared", f"The table `methods` leaves out {method}. {error.detail}"))
     common = [
         np.logical_and.reduce([trial.sheets[at].failures.sound for trial, _ in fits.values()])
@@ -64,6 +65,14 @@ def side_by_side(
         fits, common = {request.method: (batches, projections)}, [sheet.failures.sound for sheet in batches.sheets]
     tables = [_scored(method, batches.sheets, found, common) for method, (_, found) in fits.items()]
     return {"methods": pa.concat_tables(t[0] for t in tables), "held_out": pa.concat_tables(t[1] for t in tables)}
+
+
+def _trial(request: TriangleRequest, unfitted: Batches, context: Context) -> tuple[Batches, list[Projection]]:
+    work = sum(sheet.groups.count * len(sheet.columns) ** 3 for sheet in unfitted.sheets)
+    if request.method == "pooled" and work > _MOST_POOLED_WORK:
+        raise InputError("It would take long on triangles of this size. Ask for it in `method`.")
+    batches = unfitted.for_another_method()
+    return batches, project(request, batches, context)
 
 
 def _scored(

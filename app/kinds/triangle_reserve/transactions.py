@@ -59,7 +59,7 @@ def read_transactions(request: TriangleRequest, table: Table, groups: Groups) ->
     count = max(int(position.max()), final // calendar.stride) + 1
     names = [replace(calendar, stride=1, first_age=1.0).label(at) for at in range(count)]
     origins = Periods(calendar.origins, Labels(position, pa.array(names)), np.arange(count))
-    is_early = months_of(days) < begins + position[rows] * origin_months
+    is_early = days < first_days(begins + np.arange(count) * origin_months)[position[rows]]
     periods = np.where(is_early, -1, diagonals - position[rows] * calendar.stride)
     columns = np.arange(max(final, 0) + 1)
     return Cells(table, groups, origins, rows, values, periods, periods.clip(0), None, columns, calendar, last, final)
@@ -75,8 +75,10 @@ class _Grid:
         self.days_in = 31 if day + 1 == first_days(month + 1) else day - int(first_days(month))
 
     def diagonals(self, days: Codes | int) -> Codes:
-        months = months_of(days)
-        return -((self.closes - months - (days - first_days(months) > self.days_in)) // self.step)
+        every = np.arange(np.min(days), np.max(days) + 1)  # far fewer than the rows of a large file
+        months = months_of(every)
+        diagonals = -((self.closes - months - (every - first_days(months) > self.days_in)) // self.step)
+        return np.asarray(diagonals[days - every[0]])
 
     def ends(self, diagonals: Codes) -> Codes:
         months = self.closes + diagonals * self.step
@@ -141,8 +143,9 @@ def _end_of_data(days: Codes, begins: int, step: int) -> int:
         if latest == end or not len(earlier):
             return end
         # The share of earlier payments that came later in their own period than the last one does in its.
-        cut = _Grid(latest, begins, months)
-        later = np.mean(cut.diagonals(earlier) > (months_of(earlier) - begins) // months)
+        later = np.mean(
+            _Grid(latest, begins, months).diagonals(earlier) > _Grid(end, begins, months).diagonals(earlier)
+        )
         if (1 - later) ** np.count_nonzero(days >= opens) >= _CHANCE:
             return end
     return latest

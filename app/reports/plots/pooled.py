@@ -6,7 +6,7 @@ import numpy as np
 
 from app.kinds.kind import Fit
 from app.reports.chart import BLUE, GREY, ORANGE, Chart, Figure
-from app.reports.plots.reserves import _of_largest_group
+from app.reports.plots.reserves import of_largest_group
 from app.reports.plots.rows import labels, largest, numbers, ordered, thinned, which
 from app.reports.scales import bands, linear, logarithmic
 
@@ -34,7 +34,7 @@ def credibilities(fit: Fit) -> Iterator[Figure]:
 def factors(fit: Fit) -> Iterator[Figure]:
     if "collective_factor" not in fit.result.tables["factors"].column_names:
         return
-    table, group = _of_largest_group(fit, "factors")
+    table, group = of_largest_group(fit, "factors")
     table = table.filter(table["collective_factor"].is_valid())
     if not table.num_rows:
         return

@@ -14,11 +14,11 @@ from app.reports.scales import bands, linear
 
 _CURVES, _BARS = 16, 120
 _RATIO_ROWS, _RATIO_COLUMNS = 24, 16
-LIGHT_BLUE, LIGHT_ORANGE = "#e6eef8", "#f9cfa0"
+_USED, _OUTLIER = "#e6eef8", "#f9cfa0"
 
 
 def development(fit: Fit) -> Iterator[Figure]:
-    table, group = _of_largest_group(fit, "projection")
+    table, group = of_largest_group(fit, "projection")
     names = table.column("origin").unique().to_pylist()
     chosen = [names[at] for at in np.unique(np.linspace(0, len(names) - 1, min(len(names), _CURVES), dtype=int))]
     curves = [where(table, "origin", name) for name in chosen]
@@ -44,7 +44,7 @@ def development(fit: Fit) -> Iterator[Figure]:
 def link_ratios(fit: Fit) -> Iterator[Figure]:
     if "link_ratios" not in fit.result.tables:
         return
-    whole, group = _of_largest_group(fit, "link_ratios")
+    whole, group = of_largest_group(fit, "link_ratios")
     if not whole.num_rows:
         return
     ages = np.unique(numbers(whole, "development"))[:_RATIO_COLUMNS]
@@ -56,7 +56,7 @@ def link_ratios(fit: Fit) -> Iterator[Figure]:
     x = bands([f"{age:g}" for age in ages], "The age that the ratio leads from")
     chart = Chart(x, bands(names.to_pylist(), downward=True), HALF if len(ages) <= 6 else FULL)
     is_used, is_outlier = numbers(table, "used") == 1, numbers(table, "outlier") == 1
-    for cells, colour, key in ((is_used, LIGHT_BLUE, "In the factor"), (is_outlier, LIGHT_ORANGE, "Outlier")):
+    for cells, colour, key in ((is_used, _USED, "In the factor"), (is_outlier, _OUTLIER, "Outlier")):
         chart.boxes((across[cells] - 0.48, across[cells] + 0.48), (down[cells] - 0.45, down[cells] + 0.45), colour, key)
     for column, row, ratio, used in zip(across, down, numbers(table, "ratio"), is_used, strict=True):
         written = f"{ratio:.3f}" if abs(ratio) < 10 else f"{ratio:.3g}"
@@ -66,6 +66,10 @@ def link_ratios(fit: Fit) -> Iterator[Figure]:
         "A ratio in brackets is left out of the factor."
     )
     caption += which(len(table), len(whole), "of the latest origins and first ages")
+    for test in of_largest_group(fit, "assumption_tests")[0].to_pylist():
+        verdict = "finds" if test["p_value"] < 0.05 else "finds no"
+        chance = "< 0.001" if test["p_value"] < 0.001 else f"= {test['p_value']:.2g}"
+        caption += f" Mack's test {verdict} {test['test']} at the 5% level (p {chance})."
     yield Figure(f"Link ratios{group}", caption, [chart])
 
 
@@ -96,7 +100,7 @@ def methods(fit: Fit) -> Iterator[Figure]:
 
 
 def origins(fit: Fit) -> Iterator[Figure]:
-    whole, group = _of_largest_group(fit, "origins")
+    whole, group = of_largest_group(fit, "origins")
     table = whole[-_BARS:]
     x, at, shown = (
         bands(labels(table, "origin"), "Origin"),
@@ -128,7 +132,7 @@ def origins(fit: Fit) -> Iterator[Figure]:
 
 
 def cash_flows(fit: Fit) -> Iterator[Figure]:
-    whole, group = _of_largest_group(fit, "cash_flows")
+    whole, group = of_largest_group(fit, "cash_flows")
     if not whole.num_rows:
         return
     table = whole[:40]
@@ -172,7 +176,7 @@ def _settled_age(curve: pa.Table) -> float:
     return float(ages[min(moving.max(initial=0) + 1, len(ages) - 1)])
 
 
-def _of_largest_group(fit: Fit, name: str) -> tuple[pa.Table, str]:
+def of_largest_group(fit: Fit, name: str) -> tuple[pa.Table, str]:
     """Return a table's rows for the triangle with the largest reserve, and words for a title that say which."""
     table, all_groups = fit.result.tables[name], fit.result.tables.get("groups")
     if all_groups is None or all_groups.num_rows < 2:
