@@ -99,6 +99,22 @@ def test_a_few_payments_dated_in_any_way_make_whole_years(data):
         assert "part_period" not in codes(result)
 
 
+def test_a_sparse_ledger_says_to_which_day_it_is_taken_to_run():
+    assert codes(summed(sparse())) == ["valuation_assumed"]
+    result = summed(sparse(), valuation="2024-09-30")
+    assert (result["parameters"]["actual"], codes(result)) == (None, ["nothing_held_out", "part_period"])
+
+
+@pytest.mark.parametrize(
+    ("origins", "development", "expected"),
+    [("year", "year", 959581.19568), ("year", "quarter", 959581.19568), ("quarter", "quarter", 507335.06379)],
+)
+def test_a_ledger_in_mid_year_as_chainladder_has_it(origins, development, expected):
+    """From chainladder 0.10.1, by benchmarks/peers/quarterly_routine.py."""
+    result = summed(ledger("2023-06-30"), origin_grain=origins, development_grain=development)
+    assert result["parameters"]["reserve"] == pytest.approx(expected)
+
+
 def test_a_cell_or_an_origin_with_no_row_is_nil():
     data = [row for row in sparse() if row["origin"][:4] != "2022" and row["age"][:7] != "2023-07"]
     result = summed(data, valuation=2024)

@@ -22,6 +22,7 @@ from app.tabular.periods import Periods, TimeAxis
 from app.tabular.table import Table
 
 _CHANCE = 0.1  # the data ends early if the rest of its last period would be empty less often than this
+_QUIET = 6  # days without a payment, for each month of the last period, that put its end in doubt
 _BUSY = 5  # payments, in as many days as the data ends before the valuation, that show it to be cut short
 _FAR, _FEW = 20, 0.02  # the last few payments are astray after a year's silence that is this many usual gaps long
 
@@ -37,9 +38,13 @@ def read_transactions(request: TriangleRequest, table: Table, groups: Groups) ->
     if request.valuation is None:
         _refuse_strays(request, table, rows, days)
         valued = end
+        if end - days.max() > _QUIET * step:
+            message = f"The last payment is on {date_text(int(days.max()))}, and the data is taken to run to"
+            calendar = calendar.doubting("valuation_assumed", f"{message} {date_text(end)}. `valuation` sets that.")
     else:
         calendar, valued = calendar.last_day(request.valuation)
         calendar, valued = _within_data(calendar, days, valued, end, _period_end(int(days.max()), begins, step))
+    end = end if days.max() > valued else valued
     grid = _Grid(valued, begins, step)
     diagonals, last = grid.diagonals(days), int(grid.diagonals(valued))
     if (straddles := grid.diagonals(first) != diagonals).any():
@@ -47,8 +52,8 @@ def read_transactions(request: TriangleRequest, table: Table, groups: Groups) ->
         what = "a period that lies in two development periods"
         raise table.error(rows[straddles.argmax()], str(request.development), "development", what, cure)
 
-    final = max(int(grid.diagonals(end)), last)
-    calendar = grid.calendar(calendar, final, max(end, valued))
+    final = int(grid.diagonals(end))
+    calendar = grid.calendar(calendar, final, end)
     if valued != _period_end(valued, begins, origin_months):
         message = (
             f"Development is counted back from {date_text(valued)}, when the latest origin is incomplete. Its reserve "
