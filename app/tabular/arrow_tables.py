@@ -8,6 +8,7 @@ from app.problems import InputError, quoted
 from app.tabular.cells import Cells, check_size, check_unpacked
 from app.tabular.notes import Notes
 from app.tabular.number_text import try_cast
+from app.tabular.pandas_tables import with_pandas_meanings
 from app.tabular.unpacking import unreadable
 
 _CELLS_IN_A_BATCH = 1_000_000
@@ -19,13 +20,20 @@ def read_parquet(content: bytes, limits: Limits, notes: Notes) -> list[Cells]:
     try:
         metadata = pq.read_metadata(pa.BufferReader(content))
         check_size(metadata.num_rows, metadata.num_columns, limits)
-        check_unpacked(sum(metadata.row_group(at).total_byte_size for at in range(metadata.num_row_groups)), limits)
+        groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
+        check_unpacked(sum(group.total_byte_size for group in groups), limits)
         fields = metadata.schema.to_arrow_schema()
         flat = [field.name for field in fields if not pa.types.is_nested(field.type)]
-        # Repeated text stays a dictionary until its full size is known.
-        file = pq.ParquetFile(pa.BufferReader(content), metadata=metadata, read_dictionary=flat)
+        # Repeated text stays a dictionary until its full size is known. Text stored as differences cannot, so it is
+        # read a few rows at a time: no cell of it is longer than its whole column as stored.
+        chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
+        deltas = [chunk for chunk in chunks if any(name.startswith("DELTA_") for name in chunk.encodings)]
+        coded = sorted(set(flat) - {chunk.path_in_schema for chunk in deltas})
+        longest = max((c.total_uncompressed_size for c in deltas if "DELTA_BYTE_ARRAY" in c.encodings), default=1)
+        at_once = min(_CELLS_IN_A_BATCH // max(len(flat), 1), limits.max_decompressed_bytes // max(longest, 1) // 4)
+        file = pq.ParquetFile(pa.BufferReader(content), metadata=metadata, read_dictionary=coded)
         batches, rows, size = [], 0, 0
-        for batch in file.iter_batches(_CELLS_IN_A_BATCH // max(len(flat), 1), columns=flat):
+        for batch in file.iter_batches(max(at_once, 1), columns=flat):
             batch.validate(full=True)
             rows, size = rows + batch.num_rows, size + sum(map(_decoded_size, batch.columns))
             check_size(rows, len(flat), limits)
@@ -36,15 +44,16 @@ def read_parquet(content: bytes, limits: Limits, notes: Notes) -> list[Cells]:
         raise unreadable("The Parquet file is damaged, incomplete or encrypted. Save and send it again.") from error
     for name in [name for name in fields.names if name not in flat]:
         notes.column("columns_skipped", name, "each cell holds several values, so the column was left out")
-    return columns_of_table(table, notes)
+    whole = table.combine_chunks() if len(batches) > 1000 else table
+    return columns_of_table(whole.replace_schema_metadata(metadata.metadata), notes)
 
 
 def columns_of_table(table: pa.Table, notes: Notes) -> list[Cells]:
     columns = []
-    for name, column in zip(table.column_names, table.columns, strict=True):
+    for name, column in with_pandas_meanings(table):
         if pa.types.is_nested(column.type):
             notes.column("columns_skipped", name, "each cell holds several values, so the column was left out")
-        elif not name.startswith("__index_level_"):
+        else:
             try:
                 plain = _in_plain_type(column)
             except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
@@ -57,7 +66,7 @@ def columns_of_table(table: pa.Table, notes: Notes) -> list[Cells]:
 def _decoded_size(column: pa.Array) -> int:
     if pa.types.is_dictionary(column.type) and not pa.types.is_primitive(column.type.value_type):
         return int(pc.sum(pc.binary_length(column.dictionary).take(column.indices)).as_py() or 0) + 4 * len(column)
-    return 8 * len(column)
+    return max(int(column.nbytes), 8 * len(column))
 
 
 def _in_plain_type(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -13,6 +13,7 @@ from app.tabular.months import USUAL_YEAR
 from app.tabular.options import DateOrder
 from app.tabular.period_spellings import SPELLINGS, Spelling, Unit
 
+YearKind = Literal["calendar", "fiscal", "split"]
 _EARLIER_YEAR = 1985  # with which 65 to 75 stay in one century
 _RANGE = re.compile(r"(.{6,}?)(?: ?[–—] ?| - | to | bis | au |(?<=-\d\d)/|(?<=[/.]\d{4})-|(?<=/\d\d)-)(.{6,})")
 _DAY = timedelta(days=1)
@@ -25,7 +26,7 @@ class Span:
     first: date
     last: date
     # A fiscal or split year does not say in which month it begins, so FY2020 stands at 2020, and 2019/20 at 2019.
-    year: Literal["calendar", "fiscal", "split"] = "calendar"
+    year: YearKind = "calendar"
     partial: bool = False  # "2023 YTD". `last` is the true end only where the label gives it
     and_prior: bool = False  # "2019 & Prior": all earlier periods are in this one
 
@@ -71,10 +72,10 @@ def locate(label: str, likely: Sequence[str], near: int, date_order: DateOrder |
         if (spelling := SPELLINGS.get(key)) and (found := _read(spelling, ways, near)):
             return spelling.unit, found[1], spelling.length
     for way in ways:
-        cores = _ends(way.core)[:1]
-        days = {day for core in cores for order in ORDERS[:2] if (day := read_day(core, order))}
-        if day := (date_order and read_day(cores[0], date_order)) or (len(days) == 1 and days.pop()):
-            return "day", day.toordinal() - EPOCH, 1
+        days = {order: read_day(_ends(way.core)[0], order) for order in ORDERS}
+        possible = {days[date_order]} if date_order and days[date_order] else {days["dmy"], days["mdy"]}
+        if len(dates := list(filter(None, possible))) == 1:
+            return "day", dates[0].toordinal() - EPOCH, 1
     return None
 
 
@@ -140,7 +141,8 @@ def _are_consistent(chosen: list[Wording], starts: list[int]) -> bool:
 def _span(key: str, spelling: Spelling, way: Wording, start: int) -> Span:
     length = way.months_so_far if way.months_so_far and spelling.length == 12 else spelling.length
     first, following = first_day(spelling.unit, start), first_day(spelling.unit, start + length)
-    year = "split" if key == "split year" else "fiscal" if way.is_fiscal and spelling.length > 1 else "calendar"
+    is_fiscal = way.is_fiscal and spelling.length > 1
+    year: YearKind = "split" if key == "split year" else "fiscal" if is_fiscal else "calendar"
     return Span(first, following - _DAY, year, way.is_partial, way.prior is not None)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from app.limits import Limits
 from app.problems import InputError, TooLargeError, quoted
@@ -40,6 +41,9 @@ class Cells:
             return None if part is None else part[rows] if isinstance(rows, slice) else part.filter(rows)
 
         return Cells(self.name, selected(self.texts), selected(self.values))
+
+    def take(self, rows: NDArray[np.intp]) -> "Cells":
+        return Cells(self.name, *(None if part is None else part.take(rows) for part in (self.texts, self.values)))
 
     def written(self) -> pa.ChunkedArray:
         """Return every cell as text."""

@@ -1,10 +1,11 @@
 """CSV and its relatives into columns of text."""
 
-import csv
 import io
 import re
 from collections.abc import Iterator
-from itertools import groupby, islice
+from dataclasses import dataclass
+from itertools import islice
+from typing import IO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,163 +14,166 @@ import pyarrow.csv
 from app.limits import MIB, Limits
 from app.problems import InputError, quoted
 from app.tabular.cells import Cells, check_size
-from app.tabular.headers import HEAD_ROWS, find_header
+from app.tabular.dialects import DELIMITER_NAMES, OPEN_QUOTE, find_dialect, records
+from app.tabular.headers import HEAD_ROWS
+from app.tabular.layout import find_layout
 from app.tabular.notes import Notes
 from app.tabular.options import ReadOptions
-from app.tabular.unpacking import unreadable
+from app.tabular.unpacking import peek, unreadable
 
-_DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}  # a tie goes to the earlier
-_NAMES = {delimiter: name for name, delimiter in _DELIMITERS.items()}
+BATCH_BYTES = 32 * MIB  # a larger file is read in batches of about this size
 _CELLS_IN_A_BLOCK = 200_000
 _LONGEST_LINE = 4 * MIB
-_READ_AT_ONCE = 128 * MIB  # in several threads; a larger file is counted as it is read
-_OPEN_QUOTE = 'A quotation mark (") is not closed, so that rows run together'
 
 
-def read_delimited(content: bytes, options: ReadOptions, limits: Limits, notes: Notes) -> tuple[list[Cells], str]:
-    """Return the columns of UTF-8 text under their names as written, and the delimiter."""
-    wanted = HEAD_ROWS + (options.header_row or 0)
-    opening = io.TextIOWrapper(io.BytesIO(content[:_LONGEST_LINE]), "utf-8", "ignore", newline="")
-    lines = list(islice(opening, 3 * wanted))
-    if lines and re.match(r"\s*<(\?xml|!doctype|html|table)", lines[0], re.I):
-        raise unreadable("The file is HTML or XML. Open it in a spreadsheet and save it as xlsx or CSV.")
-    declared = re.match(r'"?sep=([,;\t|])', lines[0]) if lines else None
-    delimiter = _DELIMITERS[options.delimiter] if options.delimiter else declared[1] if declared else _sniff(lines)
-    if delimiter != "," and not options.delimiter:
-        notes.add("delimiter_inferred", f"Cells were split with `delimiter={_NAMES[delimiter]}`.")
-    head, ends = _head(lines, delimiter, wanted)
-    check_size(0, max(map(len, head), default=0), limits)
-    if declared:
-        head[0] = []
-    if delimiter != "," and _has_row_names(head):
-        head[0].insert(0, "")
-    header = find_header(head, options.header_row, notes)
-    skipped = ends[header.first_data_row - 1] if header.first_data_row else 0
-    start = len("".join(lines[:skipped]).encode())
-    body, names = pa.py_buffer(content).slice(start), header.names
-    has_quotes, has_spaces = (content.find(mark, start) >= 0 for mark in (b'"', b" "))
-    regular = delimiter != " " and not (has_quotes and has_spaces and f'{delimiter} "'.encode() in content)
-    columns = _read_regular(body, delimiter, len(names), has_quotes, limits) if regular else None
-    if columns is None:
-        columns = _read_ragged(body, delimiter, len(names), skipped, limits, notes)
-    if has_quotes:
-        _refuse_swallowed_rows(columns, delimiter)
-    return [Cells(name, column) for name, column in zip(names, columns, strict=True)], delimiter
+class DelimitedFile:
+    """A file of UTF-8 text, whose rows can be read as often as needed."""
+
+    def __init__(self, file: IO[bytes], options: ReadOptions, limits: Limits, notes: Notes) -> None:
+        self.file, self.options, self.limits, self.start = file, options, limits, file.tell()
+        self.dialect = find_dialect(peek(file, _LONGEST_LINE), options, notes)
+        self.end = file.seek(-1, io.SEEK_END) + (file.read(1) != b"\x1a") if peek(file, 1) else self.start  # DOS's end
+        self.is_large = self.end - self.start > BATCH_BYTES
+        self._ends = [(0, self.start)]  # the lines and bytes up to the end of each of the first rows
+        self.layout = find_layout(self._rows(), options, notes)
+        self.names = self.layout.header.names
+
+    def batches(self, notes: Notes) -> Iterator[list[Cells]]:
+        """Yield the rows after the header in at least one batch, under their names as written."""
+        shaper, count = _Shaper(len(self.names), self.dialect.delimiter), 0
+        is_usual = not (self.layout.is_cut or self.dialect.alignment or self.dialect.escapes_quotes)
+        for columns in self._parsed(shaper) if is_usual and self.dialect.delimiter != " " else self._split(shaper):
+            check_size(max(count + len(columns[0]) - HEAD_ROWS, 0), len(columns), self.limits)  # some may be totals
+            _refuse_swallowed_rows(columns, self.dialect.delimiter, count)
+            count += len(columns[0])
+            yield [Cells(name, column) for name, column in zip(self.names, columns, strict=True)]
+        if shaper.short_rows:
+            which = f"{shaper.short_rows:,} of the lines, from line {shaper.first_short_row} on,"
+            notes.add("short_rows", f"{which} had fewer cells than the header. Their last columns were read as empty.")
+
+    def _rows(self) -> Iterator[list[str]]:
+        """Yield every row from the top, slowly."""
+        dialect, read = self.dialect, [0, self.start]
+
+        def lines() -> Iterator[str]:
+            for piece in _pieces(self.file, self.start, self.end, MIB):
+                for line in piece.splitlines(keepends=True):
+                    read[:] = read[0] + 1, read[1] + len(line)
+                    yield line.decode()
+
+        rows = dialect.alignment.rows(lines()) if dialect.alignment else records(lines(), dialect, 0)
+        for at, row in enumerate(rows):
+            if at + 1 == len(self._ends) < 20 * HEAD_ROWS:
+                self._ends.append((read[0], read[1]))
+            if at < HEAD_ROWS and not self.options.range:
+                check_size(0, len(row), self.limits)
+            yield row if at else [] if dialect.is_declared else ["", *row] if dialect.has_row_names else row
+
+    def _split(self, shaper: "_Shaper") -> Iterator[list[pa.ChunkedArray]]:
+        layout = find_layout(self._rows(), self.options, Notes())
+        blocks = shaper.blocks(layout.rows, layout.header.first_data_row)
+        in_a_batch = max(1, BATCH_BYTES // (8 * _CELLS_IN_A_BLOCK)) if self.is_large else None
+        yield shaper.joined(list(islice(blocks, in_a_batch)))
+        while batch := list(islice(blocks, in_a_batch)):
+            yield shaper.joined(batch)
+
+    def _parsed(self, shaper: "_Shaper") -> Iterator[list[pa.ChunkedArray]]:
+        (lines, start), delimiter = self._ends[self.layout.header.first_data_row], self.dialect.delimiter
+        size = (self.end - start) // ((self.end - start) // BATCH_BYTES + 1) + 1 if self.is_large else self.end
+        for piece in _pieces(self.file, start, self.end, size) if start < self.end else [b""]:
+            columns = _read_regular(piece, delimiter, len(self.names))
+            if columns is None:
+                text = io.TextIOWrapper(io.BytesIO(piece), "utf-8", newline="")
+                columns = shaper.joined(list(shaper.blocks(records(text, self.dialect, lines), lines)))
+            lines += (piece.count(b"\n") or piece.count(b"\r")) if self.is_large else 0
+            del piece
+            yield columns
 
 
-def _head(lines: list[str], delimiter: str, wanted: int) -> tuple[list[list[str]], list[int]]:
-    """Return the first rows, and the number of lines up to the end of each."""
-    reader, rows, ends = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], []
-    try:
-        for row in islice(reader, wanted):
-            rows.append(row)
-            ends.append(reader.line_num)
-    except csv.Error as error:
-        if not rows:
-            raise unreadable("The first line is too long to be the header of a table.") from error
-    return rows, ends
+@dataclass
+class _Shaper:
+    """Makes columns of rows whose lengths may differ."""
+
+    width: int
+    delimiter: str
+    short_rows: int = 0
+    first_short_row: int = 0
+
+    def blocks(self, rows: Iterator[list[str]], lines_before: int) -> Iterator[list[pa.Array]]:
+        padded = (self._padded(row, line) for line, row in enumerate(rows, lines_before + 1) if row)
+        while block := list(islice(padded, _CELLS_IN_A_BLOCK // self.width + 1)):
+            yield [pa.array([cell or None for cell in cells], pa.string()) for cells in zip(*block, strict=True)]
+
+    def joined(self, blocks: list[list[pa.Array]]) -> list[pa.ChunkedArray]:
+        return [pa.chunked_array([block[at] for block in blocks], pa.string()) for at in range(self.width)]
+
+    def _padded(self, row: list[str], line: int) -> list[str]:
+        if len(row) == self.width:
+            return row
+        if any(map(str.strip, row[self.width :])):
+            detail = (
+                f"Line {line} has {len(row)} cells, but the header has {self.width}: "
+                f"{quoted(self.delimiter.join(row))}. Put quotation marks around any cell that holds a "
+                f"{DELIMITER_NAMES[self.delimiter]}, or set `delimiter`, `header_row` or `range`."
+            )
+            raise unreadable(detail)
+        if len(row) < self.width and sum(bool(cell.strip()) for cell in row) > 1:
+            self.short_rows, self.first_short_row = self.short_rows + 1, self.first_short_row or line
+        return (row + [""] * self.width)[: self.width]
 
 
-def _has_row_names(head: list[list[str]]) -> bool:
-    """R's write.table gives the column of row names no cell in the header."""
-    rows = [row for row in head[1:] if row]
-    if len(rows) < 2 or len(head[0]) < 2 or not all(head[0]) or any(len(row) != len(head[0]) + 1 for row in rows):
-        return False
-    return all(row[-1].strip() and row[0].isdecimal() for row in rows) and len({row[0] for row in rows}) == len(rows)
+def _pieces(file: IO[bytes], start: int, end: int, size: int) -> Iterator[bytes]:
+    """Yield about `size` bytes at a time, up to the end of a line that is not within quotes."""
+    while start < end:
+        file.seek(start)
+        piece = file.read(min(size, end - start))
+        if start + len(piece) < end:
+            rest = file.read(min(_LONGEST_LINE, end - start - len(piece)))
+            piece += rest[: _end_of_row(rest, b'"' in piece and piece.count(b'"') % 2 == 1)]
+        start += len(piece)
+        yield piece
 
 
-def _sniff(lines: list[str]) -> str:
-    if lines and re.fullmatch(r'"[^"]+"( "[^"]+")+\s*', lines[0]):
-        return " "  # R's write.table
-
-    def regularity(delimiter: str) -> tuple[int, int]:
-        try:
-            widths = [len(row) for row in _head(lines, delimiter, HEAD_ROWS)[0] if any(map(str.strip, row))]
-        except InputError:
-            return 0, 0
-        longest_run = max((len(list(run)) for width, run in groupby(widths) if width > 1), default=0)
-        return longest_run, sum(width > 1 for width in widths)
-
-    scores = {delimiter: regularity(delimiter) for delimiter in "\t;|," if any(delimiter in line for line in lines)}
-    return max(scores, key=scores.__getitem__, default=",")
+def _end_of_row(rest: bytes, is_quoted: bool) -> int:
+    first, done = None, 0
+    for line_break in re.finditer(rb"\r\n?|\n", rest):
+        is_quoted ^= rest.count(b'"', done, line_break.end()) % 2 == 1
+        first, done = first or line_break.end(), line_break.end()
+        if not is_quoted:
+            return done
+    if first is None and len(rest) == _LONGEST_LINE:
+        raise unreadable(f"A line has over {_LONGEST_LINE:,} characters, so it is not a row of a table.")
+    return first or len(rest)  # a lone quotation mark, as in 5" pipe, opens nothing
 
 
-def _read_regular(
-    body: pa.Buffer, delimiter: str, width: int, has_quotes: bool, limits: Limits
-) -> list[pa.ChunkedArray] | None:
+def _read_regular(body: bytes, delimiter: str, width: int) -> list[pa.ChunkedArray] | None:
     """Read rows that all have the header's width, quickly. None if they do not."""
-    names = [str(at) for at in range(width)]
-    at_once = body.size <= _READ_AT_ONCE
+    names, has_quotes = [str(at) for at in range(width)], b'"' in body
+    if has_quotes and b" " in body and f'{delimiter} "'.encode() in body:
+        return None
     arguments = (
         pa.BufferReader(body),
-        pyarrow.csv.ReadOptions(column_names=names, block_size=MIB, use_threads=at_once and body.size > MIB),
+        pyarrow.csv.ReadOptions(column_names=names, block_size=MIB, use_threads=len(body) > MIB),
         pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
         pyarrow.csv.ConvertOptions(
             column_types=dict.fromkeys(names, pa.string()), null_values=[""], strings_can_be_null=True, check_utf8=False
         ),
     )
-    batches, rows = [], 0
     try:
-        for batch in pyarrow.csv.read_csv(*arguments).to_batches() if at_once else pyarrow.csv.open_csv(*arguments):
-            rows += batch.num_rows
-            check_size(max(rows - HEAD_ROWS, 0), width, limits)  # some may be blank, or totals
-            batches.append(batch)
+        return list(pyarrow.csv.read_csv(*arguments).columns)
     except pa.ArrowInvalid:
         return None
-    return list(pa.Table.from_batches(batches).columns) if batches else None
 
 
-def _read_ragged(
-    body: pa.Buffer, delimiter: str, width: int, skipped: int, limits: Limits, notes: Notes
-) -> list[pa.ChunkedArray]:
-    text = io.TextIOWrapper(pa.BufferReader(body), "utf-8", newline="")
-    reader, short = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True), [0, 0]
-
-    def padded() -> Iterator[list[str]]:
-        for row in reader:
-            if len(row) > width and any(map(str.strip, row[width:])):
-                detail = (
-                    f"Line {skipped + reader.line_num} has {len(row)} cells, but the header has {width}: "
-                    f"{quoted(delimiter.join(row))}. Put quotation marks around any cell that holds a "
-                    f"{_NAMES[delimiter]}, or set `delimiter` or `header_row`."
-                )
-                raise unreadable(detail)
-            if len(row) < width and sum(bool(cell.strip()) for cell in row) > 1:
-                short[:] = short[0] + 1, short[1] or skipped + reader.line_num
-            if row:
-                yield row if len(row) == width else (row + [""] * width)[:width]
-
-    rows, count = padded(), 0
-    chunks: list[list[pa.Array]] = [[] for _ in range(width)]
-    try:
-        while block := list(islice(rows, _CELLS_IN_A_BLOCK // width + 1)):
-            count += len(block)
-            check_size(max(count - HEAD_ROWS, 0), width, limits)
-            for column, cells in zip(chunks, zip(*block, strict=True), strict=True):
-                column.append(pa.array([cell or None for cell in cells], pa.string()))
-    except csv.Error as error:
-        raise unreadable(f"{_OPEN_QUOTE} before line {skipped + reader.line_num}. Close or remove it.") from error
-    if short[0]:
-        which = f"{short[0]:,} of the lines, from line {short[1]} on,"
-        notes.add("short_rows", f"{which} had fewer cells than the header. Their last columns were read as empty.")
-    return [pa.chunked_array(column, pa.string()) for column in chunks]
-
-
-def _lines(text: io.TextIOWrapper) -> Iterator[str]:
-    while line := text.readline(_LONGEST_LINE):
-        if len(line) == _LONGEST_LINE:
-            raise unreadable(f"A line has over {_LONGEST_LINE:,} characters, so it is not a row of a table.")
-        yield line
-
-
-def _refuse_swallowed_rows(columns: list[pa.ChunkedArray], delimiter: str) -> None:
+def _refuse_swallowed_rows(columns: list[pa.ChunkedArray], delimiter: str, rows_before: int) -> None:
     a_row = rf"[\r\n](?:[^\r\n{delimiter}]*[{delimiter}]){{{min(max(len(columns) - 1, 1), 50)}}}"
     for column in columns:
         if any(_has_line_break(chunk) for chunk in column.chunks):
-            row = pc.index(pc.match_substring_regex(column, a_row), True).as_py()
-            if row >= 0:
-                detail = f"{_OPEN_QUOTE} from row {row + 1}: {quoted(column[row].as_py())}. Close or remove it."
-                raise InputError(detail, code="unreadable_file", row=row + 1)
+            at = pc.index(pc.match_substring_regex(column, a_row), True).as_py()
+            if at >= 0:
+                row = rows_before + at + 1
+                detail = f"{OPEN_QUOTE} from row {row}: {quoted(column[at].as_py())}. Close or remove it."
+                raise InputError(detail, code="unreadable_file", row=row)
 
 
 def _has_line_break(texts: pa.Array) -> bool:

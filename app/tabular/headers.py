@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from app.problems import InputError, listed, quoted
+from app.tabular.calendar_labels import read_calendar
 from app.tabular.cells import MISSING
 from app.tabular.names import distinct_names
 from app.tabular.notes import Notes
@@ -37,11 +38,15 @@ def find_header(head: Sequence[Row], given: int | None, notes: Notes) -> Header:
     if given is not None and given - 1 not in filled:
         raise InputError(f"Row {given} is empty, so it cannot be the `header_row`.", field="header_row")
     at = _header_row(rows, filled) if given is None else given - 1
+    below = [row for row in filled if row > at]
+    if given is None and _is_data(rows[at], [rows[row] for row in below[:20]]):
+        what = f"Row {at + 1} holds data ({listed(filter(None, rows[at]), 4)}), so the table was read without a header"
+        notes.add("no_header", f"{what}. If it names the columns, set `header_row={at + 1}`.")
+        return Header([""] * max(len(rows[row]) for row in (at, *below)), at)
     if given is None and at > filled[0]:
         above = f"What stands above it, from {quoted(next(filter(None, rows[filled[0]])))}, was skipped"
         notes.add("rows_skipped", f"Row {at + 1} was read as the header. {above}. If that is wrong, set `header_row`.")
     names = _with_groups(rows[at], rows[at - 1] if at else [], notes)
-    below = [row for row in filled if row > at]
     if len(below) < 2:
         return Header(names, at + 1)
     second, third = rows[below[0]], rows[below[1]]
@@ -61,7 +66,7 @@ def column_names(written: Sequence[str], notes: Notes) -> list[str]:
     printable = (re.sub(r"[\x00\u200b\ufeff\ud800-\udfff]", "", name) for name in written)
     tidy = [" ".join(unicodedata.normalize("NFC", name).split())[:500] for name in printable]
     names = distinct_names([name or f"column_{at}" for at, name in enumerate(tidy, 1)])
-    if renamed := [name for name, before in zip(names, tidy, strict=True) if name != before]:
+    if any(tidy) and (renamed := [name for name, before in zip(names, tidy, strict=True) if name != before]):
         notes.add("columns_renamed", f"Columns with a repeated name, or none, were named {listed(renamed, 10)}.")
     return names
 
@@ -83,17 +88,76 @@ def _header_row(rows: list[list[str]], filled: list[int]) -> int:
     later = [at for at in wide if at > first][:20]
     for position, at in enumerate(later[:-1]):
         above, below = [first, *later[:position]], rows[later[position + 1]]
+        if position > 1 and all(sum(map(is_figure, rows[row])) > 1 for row in above[-2:]):
+            break  # the data have begun, and any names below are those of another table
         if position < 3 and _heads_axis(rows[above[-1]], rows[at]):
             return at
         if not _holds_names(rows[at], below) or _holds_units(rows[at], below):
             continue
         narrower = all(len(places[row]) < len(places[at]) for row in above)
         apart = not any(rows[at - 1]) and rows[at] != rows[first]
-        details = apart and (above == [first] or all(len(places[row]) == 2 for row in above))
+        is_list = len(above) < 4 or not all(any(map(is_figure, rows[row])) for row in above[1:])
+        details = apart and (above == [first] or (is_list and all(len(places[row]) == 2 for row in above)))
         title = above == [first] and any(map(is_figure, rows[first])) and not _axis(rows[first])
         groups = above == [first] and len(set(filter(None, rows[first]))) < len(places[first])
         return at if narrower or details or title or groups else first
     return first
+
+
+def _is_data(row: Row, below: Sequence[Row]) -> bool:
+    """Whether the row where a header should be is like those beneath it, with figures that are no ages or periods."""
+    under = [[other[at] for other in below if at < len(other) and other[at]] for at in range(len(row))]
+    used = [at for at in range(len(row)) if row[at] or under[at]]
+    numeric = [at for at in used if 2 * sum(map(is_figure, under[at])) > len(under[at])]
+    figures = [at for at in used if is_figure(row[at])]
+    if not row[used[0]] or not set(figures) & set(numeric):
+        return False
+    if any(at not in figures and row[at].lower() not in MISSING for at in numeric):
+        return False
+    if any(list(row) == list(other) for other in below):
+        return len(figures) == len(used)
+    if any(row[at] in under[at] for at in used if at not in figures):
+        return True
+    if _are_headings([row[at] for at in figures], [under[at] for at in figures]):
+        return False
+    labelled_alike = used[0] in figures and _is_like(row[used[0]], under[used[0]])
+    return labelled_alike or 2 * sum(_is_like(row[at], under[at]) for at in figures) > len(figures)
+
+
+def _are_headings(cells: list[str], under: list[list[str]]) -> bool:
+    """Whether figures are periods above other things, or ages in order."""
+    if are_periods(cells) and not all(are_periods(column[:3]) for column in under):
+        return True
+    if len(cells) < 2 or not all(cell.isdecimal() for cell in cells):
+        return False
+    numbers = [int(cell) for cell in cells]
+    steps = [later - earlier for earlier, later in pairwise(numbers)]
+    counts_up = numbers[0] in (0, 1) and set(steps[:4]) == {1}
+    return (
+        counts_up
+        or (set(steps) == {1} and are_periods(cells))
+        or (min(steps) > 0 and numbers[0] <= 18 and steps[0] in (3, 6, 12) and set(steps[:3]) == {steps[0]})
+    )
+
+
+def are_periods(cells: Sequence[str]) -> bool:
+    try:
+        return read_calendar(cells) is not None
+    except InputError:
+        return True
+
+
+def _is_like(cell: str, column: list[str]) -> bool:
+    """Whether a figure is of the size and form of those beneath it."""
+
+    def form(text: str) -> tuple[int, bool]:
+        whole, *fraction = re.split(r"[.,](?!\d{3}(?!\d))", text)
+        return sum(map(str.isdecimal, whole)), bool(fraction)
+
+    digits, has_fraction = form(cell)
+    forms = [form(text) for text in column if is_figure(text)]
+    is_near = not forms or min(forms)[0] - 1 <= digits <= max(forms)[0] + 1
+    return has_fraction or (is_near and not (len(forms) > 2 and all(fraction for _, fraction in forms)))
 
 
 def _axis(row: Row) -> list[int]:

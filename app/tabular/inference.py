@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from app.problems import InputError, listed, quoted
 from app.tabular.cells import Cells, as_text
+from app.tabular.dashes import DASHES, with_zeros
 from app.tabular.date_text import Datings, mark_months, serial_dates
 from app.tabular.names import fold
 from app.tabular.notes import Notes, note_odd_labels
@@ -32,24 +33,44 @@ _AMOUNT_NAME = re.compile(r"(?i:to[ _.-]?date|[ _.](?:at|by|as[ _.]of)[ _.])|[a-
 class Inference:
     """Gives every column of one table its type."""
 
-    def __init__(self, columns: Sequence[Cells], options: ReadOptions, notes: Notes, points: Points) -> None:
+    def __init__(
+        self, columns: Sequence[Cells], options: ReadOptions, notes: Notes, points: Points, rows_before: int = 0
+    ) -> None:
         self.columns, self.options, self.notes, self.points = columns, options, notes, points
-        self.as_text, self.as_dates = (self._named(field) for field in ("text_columns", "date_columns"))
+        self.rows_before = rows_before
+        self.as_text, self.as_dates = (
+            named_columns(columns, options, field) for field in ("text_columns", "date_columns")
+        )
         self.spellings: dict[str, pa.Array] = {}  # the distinct texts of each column that stayed text
+        self.choices: dict[tuple[str, str], str] = {}  # by column and matter, for batches of rows to be compared
+        self.dashed: dict[str, Cells] = {}
         written = [cells for cells in columns if cells.texts is not None and cells.name not in self.as_text]
         self.surveys = surveyed(written, options.date_order)
 
-    def table(self) -> pa.Table:
-        return pa.table({cells.name: self._column(cells) for cells in self.columns})
+    def table(self, *, defers_doubts: bool = False) -> pa.Table:
+        return with_zeros(
+            pa.table(self.columns_by_name(defers_doubts=defers_doubts)), self.dashed, self.options.dashes, self.notes
+        )
 
-    def _named(self, field: str) -> set[str]:
-        names, wanted = {fold(cells.name): cells.name for cells in self.columns}, getattr(self.options, field) or ""
-        given = [wanted] if fold(wanted) in names else [name for name in wanted.split(",") if name.strip()]
-        for name in given:
-            if fold(name) not in names:
-                detail = f"`{field}` names {quoted(name)}, but the columns are {listed(names.values(), 100)}."
-                raise InputError(detail, code="unknown_column", field=field)
-        return {names[fold(name)] for name in given}
+    def columns_by_name(self, *, defers_doubts: bool) -> dict[str, pa.ChunkedArray]:
+        """Dashes are empty so far. With `defers_doubts`, an ambiguous column stays text."""
+        columns = {}
+        for cells in self.columns:
+            try:
+                columns[cells.name] = self._column(cells)
+            except InputError as error:
+                if not defers_doubts or error.code != "ambiguous_file":
+                    raise
+                columns[cells.name], self.choices[cells.name, "doubt"] = cells.written(), ""
+        for name in [name for name in self.dashed if not _is_numeric(columns[name])]:
+            del self.dashed[name]
+            self.notes.column("missing_values", name, "a dash was read as an empty cell")
+        for name, survey in self.surveys.items() if defers_doubts else ():
+            if survey.mark and survey.holds_quantities:
+                self.choices[name, "shown decimal"] = survey.mark
+            if survey.datings and (order := survey.datings.evident_order()):
+                self.choices[name, "shown date_order"] = order
+        return columns
 
     def _column(self, cells: Cells) -> pa.ChunkedArray:
         if cells.name in self.as_text:
@@ -60,7 +81,7 @@ class Inference:
         assert column is not None
         if pa.types.is_string(column.type) and survey:
             self.spellings[cells.name] = survey.present
-            note_odd_labels(cells.name, column, survey.present, cells.values is not None, self.notes)
+            note_odd_labels(cells.name, column, survey.present, cells.values is not None, self.notes, self.rows_before)
         return self._with_serials(cells.name, column)
 
     def _from_text(self, survey: Survey) -> pa.ChunkedArray:
@@ -71,7 +92,11 @@ class Inference:
                 return survey.cells.texts
             if not self._points_are_decimal and not shows_decimal_point(survey.cells.texts):
                 return self._numbers(survey, Numerals.of(survey.present))
+            self.choices[survey.cells.name, "decimal"] = "point"
+            if not self.options.decimal and not shows_decimal_point(survey.cells.texts):
+                self._note_fraction(survey.cells.name, survey.cells.written())
         if survey.plain is not None:
+            self.choices[survey.cells.name, "unit"] = ""
             return survey.plain
         present, name = survey.present, survey.cells.name
         tokens = [text for text in survey.written.filter(present.is_null()).unique().to_pylist() if text]
@@ -79,6 +104,11 @@ class Inference:
             self.notes.column("missing_values", name, '"NA" was kept as a label, since the others are codes too')
             present = pc.if_else(pc.equal(survey.written, "NA"), "NA", present)
             tokens.remove("NA")
+            self.choices[name, "NA"] = "label"
+        elif "NA" in tokens:
+            self.choices[name, "NA"] = "empty"
+        if dashes := set(tokens) & set(DASHES.to_pylist()):
+            self.dashed[name], tokens = survey.cells, [token for token in tokens if token not in dashes]
         if tokens:
             self.notes.column("missing_values", name, f"{listed(sorted(tokens))} was read as an empty cell")
         if survey.datings:
@@ -97,6 +127,13 @@ class Inference:
             return self.options.decimal == "point"
         return self.points == "decimal" and not any(survey.hints_at_comma for survey in self.surveys.values())
 
+    def _note_fraction(self, name: str, texts: pa.Array) -> None:
+        if len(pointed := texts.filter(pc.match_substring(texts, "."))):
+            what = f"{quoted(pointed[0].as_py())} was read as a fraction"
+            self.notes.column(
+                "numbers_inferred", name, f"{what}. If the point separates thousands, set `decimal=comma`"
+            )
+
     def _numbers(self, survey: Survey, numerals: Numerals) -> pa.ChunkedArray:
         name = survey.cells.name
         if conflict := numerals.conflict():
@@ -105,6 +142,9 @@ class Inference:
             return survey.rows(survey.present)
         mark = self._decimal_mark(name, numerals)
         plain = numerals.plain(mark)
+        self.choices[name, "unit"] = "".join(numerals.units())
+        if holds(matches(numerals.digits, "[.,]")):
+            self.choices[name, "decimal"] = mark
         numbers = try_cast(plain, pa.int64())
         numbers = try_cast(plain, pa.float64()) if numbers is None else numbers
         if numbers is None and not len(numerals.open_to_doubt()):
@@ -123,12 +163,12 @@ class Inference:
             return self.options.decimal
         pointed = not holds(pc.match_substring(doubtful, ","))
         if pointed and self._points_are_decimal:
+            self._note_fraction(name, doubtful)
             return "point"
-        shown = {own} if own else {survey.mark for survey in self.surveys.values()} - {None}
+        shown = {own} if own else {survey.mark for survey in self.surveys.values() if survey.holds_quantities} - {None}
         example = quoted(doubtful[0].as_py())
         if pointed and (shown == {"point"} or (self.points == "likely" and not shown and not numerals.leaps())):
-            what = f"{example} was read as a fraction. If the point separates thousands, set `decimal=comma`"
-            self.notes.column("numbers_inferred", name, what)
+            self._note_fraction(name, doubtful)
             return "point"
         if len(shown) == 1 and not (pointed and self.points == "decimal") and (mark := shown.pop()):
             return mark
@@ -151,6 +191,8 @@ class Inference:
                 raise InputError(detail, code="ambiguous_file", field="date_order", column=name)
         days = pa.array(datings.readings[order or next(iter(datings.readings))], pa.date32()).take(survey.days.indices)
         spelled = days.cast(pa.string())
+        if order and datings.depend_on_order():
+            self.choices[name, "date_order"] = order
         if holds(changed := pc.not_equal(spelled, survey.present)):
             at = pc.index(changed, True).as_py()
             how = f" with `date_order={order}`" if order else ""
@@ -161,8 +203,7 @@ class Inference:
         )
 
     def _with_serials(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
-        numeric = pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
-        days = serial_dates(column) if numeric else None
+        days = serial_dates(column) if _is_numeric(column) else None
         if days is None:
             if name in self.as_dates and column.type != pa.date32() and column.null_count < len(column):
                 detail = f"`date_columns` names {quoted(name)}, which holds more than dates and their serial numbers."
@@ -176,6 +217,21 @@ class Inference:
             what = f"the numbers may be Excel dates, and are read so where a fit needs dates: {first}"
             self.notes.column("dates_inferred", name, what)  # 1990 to 2039
         return column
+
+
+def named_columns(columns: Sequence[Cells], options: ReadOptions, field: str) -> set[str]:
+    """Return the columns that an option lists."""
+    names, wanted = {fold(cells.name): cells.name for cells in columns}, getattr(options, field) or ""
+    given = [wanted] if fold(wanted) in names else [name for name in wanted.split(",") if name.strip()]
+    for name in given:
+        if fold(name) not in names:
+            detail = f"`{field}` names {quoted(name)}, but the columns are {listed(names.values(), 100)}."
+            raise InputError(detail, code="unknown_column", field=field)
+    return {names[fold(name)] for name in given}
+
+
+def _is_numeric(column: pa.ChunkedArray) -> bool:
+    return column.type in (pa.int64(), pa.float64())
 
 
 def _are_region_codes(labels: pa.Array) -> bool:

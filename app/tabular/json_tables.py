@@ -76,7 +76,7 @@ def _table_within(document: Any) -> Sequence[Any] | Mapping[str, Sequence[Any]]:
             return _records(document[0], document[1:])
         return document
     if isinstance(document.get("columns"), list) and isinstance(rows := document.get("data"), list):
-        return _records(document["columns"], rows)
+        return _indexed(_records(document["columns"], rows), document.get("index"))
     parts = list(document.values())
     tables = [part for part in parts if isinstance(part, list) and part and isinstance(part[0], dict)]
     if len(tables) == 1:
@@ -87,11 +87,21 @@ def _table_within(document: Any) -> Sequence[Any] | Mapping[str, Sequence[Any]]:
         return _table_within(document["data"])
     if all(isinstance(part, dict) and part.keys() == parts[0].keys() for part in parts):
         if all(map(str.isdecimal, document)) and not any(map(str.isdecimal, parts[0])):
-            return parts  # records under their row numbers
-        return {name: [part[key] for key in parts[0]] for name, part in document.items()}
+            return _indexed(parts, list(document))  # records under their row numbers
+        return _indexed([{name: part[key] for name, part in document.items()} for key in parts[0]], list(parts[0]))
     if any(isinstance(part, list | dict) for part in parts):
         raise unreadable(f"The JSON is not a table. {_SHAPES}")
     return [document]
+
+
+def _indexed(records: list[dict[str, Any]], index: object) -> list[dict[str, Any]]:
+    """Add the index of a pandas table as a column, unless it only numbers the rows."""
+    if not isinstance(index, list) or len(index) != len(records) or not records or "index" in records[0]:
+        return records
+    if any(isinstance(key, list | dict) or str(key) != str(at) for at, key in enumerate(index)):
+        keys = [int(key) if re.fullmatch(r"0|[1-9][0-9]{0,14}", str(key)) else str(key) for key in index]
+        return [{"index": key, **record} for key, record in zip(keys, records, strict=True)]
+    return records
 
 
 def _records(names: list[Any], rows: list[Any]) -> list[dict[str, Any]]:

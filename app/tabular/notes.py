@@ -1,10 +1,14 @@
 """What the reader tells the user about its inferences."""
 
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.problems import Notice, quoted
 from app.tabular.number_text import holds, matches
+from app.tabular.table import Table
 
 _MOST_OF_A_KIND = 20
 _MOST_LABELS = 5000  # beyond this a column holds identifiers, in which letter case may matter
@@ -13,28 +17,74 @@ _PLAIN = r"^(?i)(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|\d{4}-\d\d-\d\d)$"
 
 class Notes:
     def __init__(self) -> None:
-        self._messages: dict[str, list[str]] = {}
+        self._notices: dict[Notice, str | None] = {}  # each with the one column that it is about
 
     def add(self, code: str, message: str) -> None:
-        self._messages.setdefault(code, []).append(message)
+        self._notices[Notice(code, message)] = None
 
     def column(self, code: str, name: str, what: str) -> None:
-        self.add(code, f"In column {quoted(name)}, {what}.")
+        self._notices[Notice(code, f"{_opening(name)}{what}.")] = name
 
     def extend(self, other: "Notes") -> None:
-        for code, messages in other._messages.items():
-            self._messages.setdefault(code, []).extend(messages)
+        self._notices |= other._notices
+
+    def extend_with_other_columns(self, other: "Notes") -> None:
+        """Add the notes that say something new about a column, rather than give another example."""
+        said = {(notice.code, name) for notice, name in self._notices.items()}
+        self._notices |= {notice: name for notice, name in other._notices.items() if (notice.code, name) not in said}
+
+    def forget(self, column: str) -> None:
+        self._notices = {notice: name for notice, name in self._notices.items() if name != column}
 
     def notices(self) -> list[Notice]:
-        notices = []
-        for code, messages in self._messages.items():
-            notices += [Notice(code, message) for message in messages[:_MOST_OF_A_KIND]]
-            if len(messages) > _MOST_OF_A_KIND:
-                notices.append(Notice(code, f"There are {len(messages) - _MOST_OF_A_KIND:,} more notes of this kind."))
-        return notices
+        return list(self._notices)
 
 
-def note_odd_labels(name: str, column: pa.ChunkedArray, distinct: pa.Array, has_values: bool, notes: Notes) -> None:
+class ColumnsInUse:
+    """Records which columns of its tables a fit reads, so that it is warned of those alone."""
+
+    def __init__(self, load_table: Callable[[str], Table]) -> None:
+        self._load_table = load_table
+        self._used: dict[str, set[str]] = {}
+
+    def load_table(self, identifier: str) -> Table:
+        table, used = self._load_table(identifier), self._used.setdefault(identifier, set())
+
+        def load(name: str) -> pa.ChunkedArray:
+            used.add(name)
+            return table.load(name)
+
+        return replace(table, load=load)
+
+    def relevant(self, notices: Mapping[str, Iterable[Notice]]) -> list[Notice]:
+        """`notices` are those of each table. They are told apart by their words, which is all that is stored."""
+        by_code: dict[str, dict[Notice, None]] = {}
+        for identifier, own in notices.items():
+            for notice in own:
+                if identifier not in self._used or _concerns(notice, self._used[identifier]):
+                    by_code.setdefault(notice.code, {})[notice] = None
+        kept = []
+        for code, alike in by_code.items():
+            kept += list(alike)[:_MOST_OF_A_KIND]
+            if len(alike) > _MOST_OF_A_KIND:
+                kept.append(Notice(code, f"There are {len(alike) - _MOST_OF_A_KIND:,} more notes of this kind."))
+        return kept
+
+
+def _opening(name: str) -> str:
+    return f"In column {quoted(name)}, "
+
+
+def _concerns(notice: Notice, columns: set[str]) -> bool:
+    if notice.code == "columns_renamed":
+        return notice.message.endswith(" more.") or any(quoted(name) in notice.message for name in columns)
+    is_of_a_column = notice.message.startswith('In column "') and not notice.code.startswith("totals_")
+    return not is_of_a_column or notice.message.startswith(tuple(map(_opening, columns)))
+
+
+def note_odd_labels(
+    name: str, column: pa.ChunkedArray, distinct: pa.Array, has_values: bool, notes: Notes, rows_before: int
+) -> None:
     """Point out stray text among numbers or dates, and labels that are probably one label typed in two ways."""
     head = matches(column[:1000].drop_null(), _PLAIN)
     if has_values or 2 * (pc.sum(head).as_py() or 0) > len(head):
@@ -42,9 +92,9 @@ def note_odd_labels(name: str, column: pa.ChunkedArray, distinct: pa.Array, has_
         if holds(odd):
             row = pc.index(odd, True).as_py()
             what = (
-                f"{quoted(column[row].as_py())} in row {row + 1} is not a number or date like the others, so it is text"
+                f"{quoted(column[row].as_py())} in row {rows_before + row + 1} is not a number or date like the others"
             )
-            notes.column("mixed_column", name, what)
+            notes.column("mixed_column", name, f"{what}, so it is text")
     if len(distinct) <= _MOST_LABELS:
         labels = distinct.drop_null().unique()
         keys = pc.utf8_lower(pc.utf8_normalize(labels, "NFKC"))

@@ -1,6 +1,7 @@
 """Numbers as people write them: 1,234.50, 1.234,50 €, 12.5% and (300)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -123,11 +124,18 @@ class Numerals:
                 return mark
         return "point" if holds(matches(self.texts, r"[$£¥] *\(?\d+,\d{3}")) else None
 
+    def units(self) -> list[str]:
+        """Return the currencies and percent signs that stand beside the numbers."""
+        return [unit for unit in self._units.unique().to_pylist() if unit]
+
+    @cached_property
+    def _units(self) -> pa.Array:
+        return pc.if_else(self.digits.is_valid(), pc.replace_substring_regex(self.surround, "[-+()]", ""), None)
+
     def conflict(self) -> tuple[str, str] | None:
         """Return two texts that cannot both be right: in two decimal marks, two currencies, or 12% beside 15."""
         pairs = [(self.only_with("point"), self.only_with("comma"))]
-        units = pc.if_else(self.digits.is_valid(), pc.replace_substring_regex(self.surround, "[-+()]", ""), None)
-        named = [unit for unit in units.unique().to_pylist() if unit]
+        units, named = self._units, self.units()
         if len(named) > 1:
             pairs.append((pc.equal(units, named[0]), pc.equal(units, named[1])))
         if "%" in named:

@@ -31,8 +31,16 @@ class ReadOptions(BaseModel):
     header_row: int | None = Field(
         default=None, ge=0, le=1000, description="The row that names the columns, from 1. 0 if there is none."
     )
-    totals: Literal["drop", "keep"] | None = Field(
-        default=None, description="`drop` leaves out the last row as totals. `keep` keeps rows that look like totals."
+    range: str | None = Field(
+        default=None, max_length=250, description="The cells that hold the table and its header, such as B3:L13."
+    )
+    totals: Literal["drop", "drop-all", "keep"] | None = Field(
+        default=None,
+        description="`drop` leaves out the last row as totals, and `drop-all` the rows that a warning suspects. "
+        "`keep` keeps rows that look like totals.",
+    )
+    dashes: Literal["zero", "empty"] | None = Field(
+        default=None, description="What a dash among numbers stands for. By default it is 0 among amounts."
     )
     text_columns: str | None = Field(
         default=None, max_length=5000, description="Columns to keep exactly as written, separated by commas."

@@ -1,5 +1,6 @@
 """What one column of text could be, before the rest of the file has its say."""
 
+import re
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -16,6 +17,10 @@ from app.tabular.options import DateOrder, DecimalMark
 
 _SAMPLE = 200
 _ROWS_WORTH_THREADS = 100_000
+_PERIOD = r"^(?:(?:19|20)\d\d[.,](?:0?[0-9]|1[012])|(?:0?[1-9]|1[012])[.,](?:19|20)\d\d)$"
+_CODE_NAME = re.compile(
+    r"(?i)(?<![a-z])(?:code|class|klasse|classe|id|no|nr|version|section|clause|category|nace|icd|sic|account|konto)$"
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Survey:
     date_order: DateOrder | None
     plain: pa.ChunkedArray | None  # the numbers or dates, if all are written as a program writes them
     coded: pa.DictionaryArray | None  # made at once for a column that is not plain
+    is_first: bool  # in the table, where identifiers stand
 
     @cached_property
     def encoded(self) -> pa.DictionaryArray:
@@ -76,11 +82,23 @@ class Survey:
             return "point" if shows_decimal_point(self.cells.texts) else Numerals.of(self.present).evident_mark()
         return self.numerals.evident_mark() if self.numerals and not self.numerals.conflict() else None
 
+    @cached_property
+    def holds_quantities(self) -> bool:
+        """Whether a column speaks for the file's decimal mark, as months (2021.01) and codes (4.12) do not."""
+        assert self.cells.texts is not None
+        head = tidied(self.cells.texts[:2000].combine_chunks()).drop_null()
+        pointed = head.filter(matches(head, r"\d[.,]\d")).unique()
+        if _CODE_NAME.search(self.cells.name) or pc.all(matches(pointed, _PERIOD), min_count=1).as_py():
+            return False
+        if not len(pointed) or not pc.all(matches(pointed, r"^[1-9]\d{0,3}[.,]\d{1,2}$")).as_py():
+            return True
+        return not self.is_first and 2 * pc.count_distinct(head).as_py() > len(head)
+
     @property
     def hints_at_comma(self) -> bool:
         """Whether the decimal mark seems to be a comma. Plain fractions hint at it only with the likes of 950."""
         if not self.has_plain_fractions:
-            return self.mark == "comma"
+            return self.mark == "comma" and self.holds_quantities
         texts = self.cells.texts
         assert texts is not None
         if shows_decimal_point(texts[:_SAMPLE]) or pc.min(pc.binary_length(texts)).as_py() > 3:
@@ -110,7 +128,8 @@ def surveyed(columns: Sequence[Cells], date_order: DateOrder | None) -> dict[str
     def survey(cells: Cells) -> tuple[str, Survey]:
         numbers = plain_numbers(cells.texts)
         plain = plain_dates(cells.texts) if numbers is None else numbers
-        return cells.name, Survey(cells, date_order, plain, _encoded(cells.texts) if plain is None else None)
+        coded = _encoded(cells.texts) if plain is None else None
+        return cells.name, Survey(cells, date_order, plain, coded, is_first=cells is columns[0])
 
     if len(columns) < 2 or len(columns[0]) < _ROWS_WORTH_THREADS:
         return dict(map(survey, columns))

@@ -1,6 +1,13 @@
 """What people call a row or block that adds up others."""
 
 import re
+from collections import Counter
+from enum import IntEnum
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_MOST_PERIODS = 500
 
 _WORDS = (
     "totals?|totale|totali|totales|totaal|totalt|totaux|sum|summe|summa|suma|somme|gesamt|gesamtsumme|gesamtergebnis|"
@@ -19,3 +26,33 @@ PERHAPS_TOTAL = rf"(?i)(?:^|[ (\[_/*<-])(?:sub|grand)?(?:{_WORDS}|{_WHOLE}|resul
 def names_a_total(label: str) -> bool:
     """Whether a label could be that of a total. "Total Logistics" and "All Risks" could, so check the arithmetic."""
     return re.search(PERHAPS_TOTAL, label) is not None
+
+
+class Mark(IntEnum):
+    """How a cell marks its row as a total."""
+
+    NONE = 0
+    EMPTY = 1  # as SQL's ROLLUP leaves it
+    PLAIN = 2  # "Total", "Grand Total"
+    OF_A_GROUP = 3  # "North Total", where other rows are called "North"
+    PERHAPS = 4  # "All lines", "Total Logistics"
+    UNUSUAL = 5  # "3 years" among 2021, 2022 and 2023
+
+
+def suspect_labels(distinct: pa.Array) -> dict[str, Mark]:
+    """Return the labels of a column that could be those of totals."""
+    distinct, found = distinct.drop_null(), {}
+    if len(distinct) <= _MOST_PERIODS:
+        labels = distinct.to_pylist()
+        forms = [re.sub(r"\d+", "0", label) for label in labels]
+        for usual, count in Counter(forms).most_common(1):
+            if "0" in usual and 2 * count > len(labels) > 2:
+                found = {label: Mark.UNUSUAL for label, form in zip(labels, forms, strict=True) if form != usual}
+        named = [label for label in labels if names_a_total(label)]
+    else:
+        named = distinct.filter(pc.match_substring_regex(distinct, PERHAPS_TOTAL)).to_pylist()
+    groups = pa.array([re.sub(PERHAPS_TOTAL, " ", label).strip(" -:") for label in named], pa.string())
+    for label, is_a_group in zip(named, pc.is_in(groups, distinct).to_pylist() if named else (), strict=True):
+        of_a_group = is_a_group and re.search(_WORDS, label, re.I)
+        found[label] = Mark.PLAIN if TOTAL.fullmatch(label) else Mark.OF_A_GROUP if of_a_group else Mark.PERHAPS
+    return found

@@ -1,215 +1,311 @@
-"""Rows that are not data: blank ones, repeated headers, totals and footnotes."""
+"""Rows and blocks that add up others, told by their labels and their arithmetic together."""
 
-import math
-import re
-from collections.abc import Mapping
-from itertools import islice
-from operator import or_
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache, reduce
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from app.problems import InputError, listed, quoted
-from app.tabular.cells import MISSING, Cells, tidied
-from app.tabular.headers import is_figure
+from app.tabular.labels import compact, label_of
 from app.tabular.notes import Notes
-from app.tabular.number_text import Numerals, holds, matches, shows_decimal_point, try_cast
-from app.tabular.options import DecimalMark
+from app.tabular.sums import Amounts, Comparison, Mask, Rows, compare, nested_headings
+from app.tabular.total_labels import Mark
 
-_WORDS = (
-    "totals?|totale|totaal|totalt|totaux|sum|summe|summa|somme|gesamt|gesamtergebnis|insgesamt|итого|合计|合計|总计"
-)
-_TOTAL = re.compile(rf"\W*(?:grand |sub-? ?|overall )?(?:{_WORDS})(?: général| general| result)?\W*", re.I)
-_WHOLE = "all|overall|portfolio|countrywide|combined|aggregate"
-_PERHAPS_TOTAL = rf"(?i)(?:^|[ (-])(?:sub)?(?:{_WORDS}|result|ergebnis)(?:$|[ :)])|^(?:{_WHOLE})(?:$| )"
-_SUMMARY = re.compile(r"(?:weighted )?(?:average|avg|mean|count|min|max|minimum|maximum|median)\W*", re.I)
-_FOOT_ROWS = 12
-_MARKS: tuple[DecimalMark, ...] = ("point", "comma")
-Amounts = NDArray[np.float64]
+Suspects = Mapping[str, Mapping[str, Mark]]  # by column and label
+_SMALL = 50_000  # rows. A larger table is searched only for totals that hold about half of an amount
+_MOST_AMOUNTS, _MOST_MARKED, _MOST_KEYS, _MOST_FAMILIES, _MOST_LEVELS = 24, 12, 5, 8, 5
+_SURE = (Mark.PLAIN, Mark.OF_A_GROUP)
 
 
-def without_filler(columns: list[Cells], notes: Notes) -> list[Cells]:
-    """Drop blank rows, copies of the header, and columns with neither a name nor a value."""
-    columns = [cells for cells in columns if cells.name or not pc.all(cells.blank(), min_count=0).as_py()]
-    if not columns:
-        return columns
-    blank = repeated = pa.scalar(True)
-    for cells in sorted(columns, key=lambda cells: cells.values is None):
-        if cells.values is not None and not cells.values.null_count:
-            return columns
-        if not holds(blank := pc.and_(blank, cells.blank())):
-            break
-    for cells in columns:
-        same = pc.equal(cells.written(), cells.name).fill_null(not cells.name)
-        if not holds(repeated := pc.and_(repeated, same)):
-            break
-    if any(is_figure(cells.name) for cells in columns[:1]):
-        repeated = blank  # a header of numbers may equal a row by chance
-    for mask, what in ((blank, "Blank rows"), (pc.and_not(repeated, blank), "Copies of the header")):
-        if holds(mask):
-            notes.add("rows_skipped", f"{what} were skipped: {pc.sum(mask).as_py():,} in all.")
-    filler = pc.or_(blank, repeated)
-    return [cells.select(pc.invert(filler)) for cells in columns] if holds(filler) else columns
+@dataclass(frozen=True)
+class Totals:
+    certain: Mask
+    doubtful: Mask
+    groups: dict[str, pa.Array]  # columns of the labels that only the subtotals had
 
 
-def without_foot(columns: list[Cells], option: str | None, notes: Notes) -> list[Cells]:
-    """Drop the totals and footnotes below the last row of data. `option` is the option `totals`."""
-    count = len(columns[0])
-    if option == "keep" or count < 2:
-        return columns
-    start = max(count - _FOOT_ROWS - 20, 0)
-    written = [cells.select(slice(start, None)).written().fill_null("").to_pylist() for cells in columns]
-    rows = [[cell.strip() for cell in row] for row in zip(*written, strict=True)]
-    end, has_totals = len(rows), False
-    while end > max(1, len(rows) - _FOOT_ROWS):
-        row = rows[end - 1]
-        if _is_footnote(row, rows[: end - 1]):
-            notes.add("rows_skipped", f"A note below the table was skipped: {quoted(next(filter(None, row)))}.")
-        elif (option == "drop" and not has_totals) or _is_totals(row, rows[: end - 1], columns, start + end - 1):
-            has_totals = True
-            what = f"Row {start + end} was left out as totals: {listed(filter(None, row), 5)}"
-            notes.add("totals_dropped", f"{what}. If it is data, set `totals=keep`.")
-        else:
-            if not has_totals and _stands_out(row, rows[: end - 1]) and _adds_up(columns, start + end - 1, row):
-                what = f"Row {start + end} adds up the rows above it, but was kept as data: {listed(row, 5)}"
-                notes.add("totals_kept", f"{what}. If it is totals, set `totals=drop`.")
-            break
-        end -= 1
-    return [cells.select(slice(0, start + end)) for cells in columns] if end < len(rows) else columns
+@dataclass(frozen=True)
+class _Family:
+    """Rows that are marked alike in the same columns."""
+
+    rows: Rows
+    marks: dict[str, Mark]
+
+    @property
+    def is_sure(self) -> bool:
+        return any(mark in _SURE for mark in self.marks.values())
 
 
-def subtotal_rows(table: pa.Table, spellings: Mapping[str, pa.Array], notes: Notes) -> NDArray[np.bool_] | None:
-    """Return the rows that are called totals and add up other rows, and point out those that do not.
-
-    `spellings` holds the distinct texts of each column of labels.
-    """
-    amounts = [column for column in table.columns if column.type in (pa.int64(), pa.float64())]
-    for name, distinct in spellings.items():
-        column = table.column(name)
-        labels = distinct.filter(matches(distinct, _PERHAPS_TOTAL))
-        if not len(labels):
-            continue
-        named = pc.is_in(column, labels).to_numpy()
-        ends = np.flatnonzero(named)
-        sizes = np.diff(ends, prepend=-1) - 1
-        plain = [label for label in labels.to_pylist() if _TOTAL.fullmatch(label)]
-        has_groups = sizes.min() > 0 and sizes.max() > 1 and ends[0] < len(named) - 1  # the foot was judged before
-        in_groups = has_groups and any(_adds_up_in_groups(each, ends) for each in amounts)
-        if in_groups or (plain and 2 * len(ends) < len(named) and any(_halves(each, named) for each in amounts)):
-            what = f"{len(ends):,} rows such as {quoted(labels[0].as_py())} (row {ends[0] + 1}) add up others"
-            notes.column("totals_dropped", name, f"{what} and were left out. If they are data, set `totals=keep`")
-            return np.asarray(named)
-        if plain:
-            what = f"rows called {quoted(plain[0])} were kept as data. If they are totals, remove them"
-            notes.column("totals_kept", name, what)
-    return None
+def find_totals(
+    table: pa.Table, suspects: Suspects, release: Callable[[], None] = lambda: None, *, only_marked: bool = False
+) -> Totals | None:
+    """Return None where no row looks like a total. `release` is called when a column has been read through."""
+    if table.num_rows < 3 - any(suspects.values()):
+        return None
+    search = _Search(table, suspects, release)
+    if not search.numeric:
+        return None
+    search.drop_marked()
+    groups = {} if only_marked else search.drop_headings()
+    if not only_marked:
+        search.drop_unmarked()
+    search.doubt_the_rest()
+    totals = Totals(~search.kept, search.doubtful & search.kept, groups)
+    return totals if totals.certain.any() or totals.doubtful.any() else None
 
 
-def _is_footnote(row: list[str], above: list[list[str]]) -> bool:
-    cells = [cell for cell in row if cell]
-    if len(row) < 2 or len(cells) != 1 or not row[0] or is_figure(row[0]) or row[0] in (other[0] for other in above):
-        return False
-    longest = max((len(other[0].split()) for other in above if sum(map(bool, other)) > 1), default=99)
-    return len(row[0].split()) > longest or row[0][0] in "*#" or ":" in row[0]
-
-
-def _is_totals(row: list[str], above: list[list[str]], columns: list[Cells], position: int) -> bool:
-    first, label = next(((at, cell) for at, cell in enumerate(row) if cell), (0, ""))
-    if _SUMMARY.fullmatch(label) and _lacks_a_label(row, above, first):
-        return _occurs_once(columns[first], label)
-    if _TOTAL.fullmatch(label) and _occurs_once(columns[first], label):
-        has_gaps = any(cell.lower() in MISSING for cell in row) or _lacks_a_label(row, above, first)
-        if has_gaps or _has_a_rough_sum(columns, position, row):
-            return True
-        detail = (
-            f"Row {position + 1} is ambiguous: it is called {quoted(label)}, but does not add up the rows above it. "
-            "Set `totals` to `drop` to leave it out, or to `keep` if it is data."
+def rows_to_drop(table: pa.Table, totals: Totals, suspects: Suspects, option: str | None, notes: Notes) -> Mask:
+    """Say what was found. `option` is the option `totals`."""
+    dropped = totals.certain | totals.doubtful if option == "drop-all" else totals.certain
+    if dropped.any():
+        notes.add(
+            "totals_dropped", f"{_named(table, dropped, 'left out as totals')}. If that is data, set `totals=keep`."
         )
-        raise InputError(detail, code="ambiguous_file", field="totals", row=position + 1)
-    suspect = any(re.search(_PERHAPS_TOTAL, cell) for cell in row) or _lacks_a_label(row, above, 0)
-    return suspect and _adds_up(columns, position, row)
+    if (doubtful := totals.doubtful & ~dropped).any():
+        last = table.num_rows - 1
+        for name, labels in suspects.items() if option is None and doubtful[last] else ():
+            label = table.column(name)[last].as_py()
+            if labels.get(label) == Mark.PLAIN and pc.sum(pc.equal(table.column(name), label)).as_py() == 1:
+                detail = (
+                    f"Row {last + 1} is ambiguous: it is called {quoted(label)}, but does not add up the rows above "
+                    "it. Set `totals` to `drop` to leave it out, or to `keep` if it is data."
+                )
+                raise InputError(detail, code="ambiguous_file", field="totals", row=last + 1)
+        notes.add(
+            "totals_kept", f"{_named(table, doubtful, 'kept as data')}. If that is totals, set `totals=drop-all`."
+        )
+    return dropped
 
 
-def _stands_out(row: list[str], above: list[list[str]]) -> bool:
-    """Whether a row has a label of its own, and a figure no smaller than the sum of those just above it."""
-    if len(above) < 3 or is_figure(row[0]) or any(other[0] == row[0] for other in above):
-        return False
-    texts = (pa.array(cells) for cells in zip(*above, row, strict=True) if is_figure(cells[-1]))
-    return any(values[-1] >= 0.999 * values[:-1].sum() > 0 for each in islice(texts, 6) for values in _readings(each))
+def point_out(table: pa.Table, totals: Totals, notes: Notes) -> None:
+    """For a table that is taken as it is given."""
+    what = _named(table, totals.certain | totals.doubtful, "kept as data")
+    notes.add("totals_kept", f"{what}. If that is totals, remove it, or leave it out with `where`.")
 
 
-def _lacks_a_label(row: list[str], above: list[list[str]], named: int) -> bool:
-    """Whether a row is empty where the others have their first cell or a word, or has a word among figures."""
-    for at, cell in enumerate(row):
-        others = [other[at] for other in above[:20] if not any(map(_TOTAL.fullmatch, other))]
-        if cell.lower() in MISSING and all(others) and (at < 2 or not any(map(is_figure, others))):
+def _named(table: pa.Table, rows: Mask, fate: str) -> str:
+    first, count = int(np.argmax(rows)), int(np.count_nonzero(rows))
+    cells = listed((label_of(cell) for column in table.columns if (cell := column[first].as_py()) is not None), 5)
+    which = f"Row {first + 1} was" if count == 1 else f"Row {first + 1} and {count - 1:,} more were"
+    return f"{which} {fate}: {cells}"
+
+
+class _Search:
+    def __init__(self, table: pa.Table, suspects: Suspects, release: Callable[[], None]) -> None:
+        self.table, self.suspects, self.release = table, suspects, release
+        numeric = [field.name for field in table.schema if field.type in (pa.int64(), pa.float64())]
+        self.numeric = [name for name in numeric if not _counts_rows(table.column(name))][:_MOST_AMOUNTS]
+        self.labels = [name for name in table.column_names if name not in numeric]
+        self.amounts = cache(lambda name: Amounts.of(table.column(name)))
+        self.codes = cache(lambda name: _codes(table.column(name)))
+        self.sizes = cache(self._size)
+        self.kept, self.doubtful = np.ones(len(table), dtype=bool), np.zeros(len(table), dtype=bool)
+        self.families = self._families() if self.numeric else []
+
+    def drop_marked(self) -> None:
+        """Each round takes the innermost level, after which the next level adds up the rows between its own."""
+        for _ in range(_MOST_LEVELS):
+            before = np.count_nonzero(self.kept)
+            for family in self.families:
+                self.kept[self._totals_in(family)] = False
+            if np.count_nonzero(self.kept) == before:
+                return
+
+    def drop_headings(self) -> dict[str, pa.Array]:
+        """Drop subtotals that have just their group's name, as in a pivot table's compact form."""
+        name = next((name for name in self.labels if self.table.column(name).type == pa.string()), None)
+        if name is None or len(self.kept) > _SMALL:
+            return {}
+        rows = np.flatnonzero(self.kept & ~self._marked(lambda family: family.is_sure))
+        columns, codes, groups = [self.amounts(each) for each in self.numeric], self.codes(name), []
+        for headings in nested_headings(columns, rows):
+            self.kept[headings[headings >= 0]] = False
+            groups.append(headings.clip(0))
+        self.drop_marked()
+        named = [self.table[name].take(rows) for rows in groups if (codes[rows] != codes)[self.kept].any()]
+        return {f"{name} group {at}".removesuffix(" 1"): labels for at, labels in enumerate(named, 1)}
+
+    def drop_unmarked(self) -> None:
+        """A row or block of any name that holds half of an amount is dropped only on long agreement."""
+        for family in self._halves():
+            for rows, found, _ in self._comparisons(family):
+                if len(rows) < len(family.rows) or not found.adds_up.all():
+                    continue
+                log_chance, shares = found.evidence(), found.largest_shares[~np.isnan(found.largest_shares)]
+                # Rows that are multiples of one another were made so, and one may well be the sum of two.
+                if found.sums.sum() >= 6 and log_chance < -10 and np.ptp(shares) > 0.005:
+                    self.kept[rows] = False
+                elif 3 * found.sums.max() >= len(self.numeric) and log_chance < (-0.7 if found.parts.min() > 2 else -3):
+                    self.doubtful[rows] = True
+                else:
+                    continue
+                return
+
+    def doubt_the_rest(self) -> None:
+        others = self.kept & ~self._marked()
+        for family in self.families:
+            rows = family.rows[self.kept[family.rows]]
+            if family.is_sure:
+                self.doubtful[rows] = True
+            elif 0 < 3 * len(rows) <= 2 * np.count_nonzero(others) and Mark.UNUSUAL not in family.marks.values():
+                columns = (np.abs(self.amounts(name).values) for name in self.numeric)
+                are_as_much = [
+                    0 < 0.9 * (rest := np.nansum(v[others])) <= np.nansum(v[rows]) <= 2 * rest for v in columns
+                ]
+                self.doubtful[rows] = 2 * sum(are_as_much) >= len(are_as_much)
+
+    def _largest_row(self) -> int | None:
+        """Return a row that holds half of an amount."""
+        for name in self.numeric[:6]:
+            column = self.table.column(name)
+            largest, total = pc.max(column).as_py(), self.sizes(name)
+            self.release()
+            if largest and largest > 0 and abs(2 * largest - total) <= 0.01 * largest:
+                return int(pc.index(column, largest).as_py())
+        return None
+
+    def _size(self, name: str, rows: pa.ChunkedArray | None = None) -> float:
+        column = self.table.column(name) if rows is None else self.table.column(name).filter(rows)
+        size = sum(pc.sum(pc.abs(chunk.cast(pa.float64(), safe=False))).as_py() or 0.0 for chunk in column.chunks)
+        self.release()
+        return float(size)
+
+    def _families(self) -> list[_Family]:
+        marks: dict[str, np.ndarray] = {}
+        for name in self.table.column_names:
+            for mark, rows in self._marks_in(name) if len(marks) < _MOST_MARKED else ():
+                if self._are_large(rows, name, is_named=mark != Mark.EMPTY):
+                    marks.setdefault(name, np.zeros(len(self.kept), dtype=np.int8))[rows.to_numpy()] = mark
+                elif mark in _SURE:
+                    self.doubtful |= rows.to_numpy()
+        if not marks:
+            return []
+        marked = np.flatnonzero(reduce(np.logical_or, marks.values()))
+        kinds, _ = compact(np.column_stack([own[marked] for own in marks.values()]) @ len(Mark) ** np.arange(len(marks)))
+        largest = np.argsort(-np.bincount(kinds), kind="stable")[:_MOST_FAMILIES]
+        return [
+            _Family(rows, {name: Mark(own[rows[0]]) for name, own in marks.items() if own[rows[0]]})
+            for rows in (marked[kinds == kind] for kind in largest)
+        ]
+
+    def _marks_in(self, name: str) -> Iterator[tuple[Mark, pa.ChunkedArray]]:
+        column, labels = self.table.column(name), self.suspects.get(name, {})
+        for mark in sorted(set(labels.values())):
+            yield mark, pc.is_in(column, pa.array([label for label, own in labels.items() if own == mark]))
+        if 0 < column.null_count <= 0.7 * len(column) and (name in self.labels or self._could_be_a_key(name)):
+            yield Mark.EMPTY, column.is_null()
+
+    def _could_be_a_key(self, name: str) -> bool:
+        """Whether numbers are years, or codes and lags that recur in one of the first columns."""
+        head = self.table.column(name)[:2000].drop_null()
+        if not len(head) or any(map(str.isdigit, name)):
+            return False
+        low, high = (bound.as_py() for bound in pc.min_max(head).values())
+        recur = self.table.column_names.index(name) < 4 and 2 * len(head.unique()) <= len(head) + 1
+        return bool(recur or 1900 <= low <= high <= 2100)
+
+    def _are_large(self, rows: pa.ChunkedArray, column: str, *, is_named: bool) -> bool:
+        """Whether marked rows are worth the search. Those with an empty label must hold more than their share."""
+        if is_named and len(rows) <= _SMALL:
             return True
-        if at == named and cell and not is_figure(cell) and all(map(is_figure, others)):
-            return True
-    return False
+        share = pc.sum(rows).as_py() / len(rows)
+        least = max(1.2 * share / (1 + 0.2 * share), 0.3 if len(rows) > _SMALL else 0)
+        return any(self._size(name, rows) > least * self.sizes(name) for name in self.numeric[:8] if name != column)
+
+    def _marked(self, chosen: Callable[[_Family], bool] = lambda family: True) -> Mask:
+        marked = np.zeros(len(self.kept), dtype=bool)
+        for family in filter(chosen, self.families):
+            marked[family.rows] = True
+        return marked
+
+    def _halves(self) -> Iterator[_Family]:
+        first = self.table.column_names[:4] if len(self.kept) <= _SMALL else []
+        for name in [name for name in first if name in self.labels or self._could_be_a_key(name)]:
+            codes, halves = self.codes(name), set()
+            for amount in self.numeric[-6:]:
+                sums = np.bincount(codes, np.nan_to_num(self.amounts(amount).values) * self.kept)
+                halves |= set(np.flatnonzero(np.abs(2 * sums - sums.sum()) < 0.005 * np.abs(sums)).tolist())
+            for code in sorted(halves)[:3] if codes.max() > 1 else ():
+                yield _Family(np.flatnonzero((codes == code) & self.kept), {name: Mark.NONE})
+        if self.kept.all() and (row := self._largest_row()) is not None:
+            yield _Family(np.array([row]), {})
+
+    def _totals_in(self, family: _Family) -> Rows:
+        """Return the rows of the reading in which the most of a family add up, beyond chance."""
+        best, rows_left = family.rows[:0], family.rows[self.kept[family.rows]]
+        for rows, found, is_whole in self._comparisons(family):
+            is_named = Mark.PERHAPS in family.marks.values()
+            evidence = found.evidence(found.adds_up & ((found.sums > 0) | is_named | family.is_sure))
+            needed = -0.3 if family.is_sure else -1 if is_whole else -2
+            is_told = found.sums[found.adds_up].any() or np.count_nonzero(found.adds_up) > 2
+            agreeing = 2 * np.count_nonzero(found.adds_up) > len(rows)
+            if is_told and agreeing and evidence <= needed and np.count_nonzero(found.nearly) > len(best):
+                best = rows[found.nearly]
+                if len(best) == len(rows_left):
+                    break
+        for name in (name for name, mark in family.marks.items() if mark != Mark.EMPTY and len(best)):
+            # A block goes whole, though a cell of it was overwritten or is 0.
+            codes = self.codes(name)
+            agreed, named = (np.bincount(codes[rows], minlength=codes.max() + 1) for rows in (best, rows_left))
+            best = np.union1d(best, rows_left[(agreed >= 0.8 * named)[codes[rows_left]] & (len(best) > 3)])
+        return best
+
+    def _comparisons(self, family: _Family) -> Iterator[tuple[Rows, Comparison, bool]]:
+        """Compare a family with the rows that share its other labels: all of them, those above, or those below."""
+        own = np.zeros(len(self.kept), dtype=bool)
+        own[family.rows] = True
+        own &= self.kept
+        unmarked, all_others = self.kept & ~own & ~self._marked(), self.kept & ~own
+        slack = 0.01 if family.is_sure else 1e-4
+        for is_part in (unmarked, all_others) if (unmarked != all_others).any() else (unmarked,):
+            if not own.any() or not is_part.any():
+                continue
+            for keys in self._choices_of_keys(family, own, is_part):
+                columns = [self.amounts(name) for name in self.numeric if name not in keys and name not in family.marks]
+                start = np.zeros(len(own), dtype=np.intp)
+                cells = reduce(lambda cells, name: compact(cells * len(own) + self.codes(name))[0], keys, start)
+                for side in (0, 1, -1) if family.marks and Mark.NONE not in family.marks.values() else (0,):
+                    rows, parts, owners = _paired(np.flatnonzero(self.kept)[:: side or 1], own, is_part, cells, side)
+                    yield rows, compare(columns, rows, parts, owners, slack=slack), not keys and not side
+
+    def _choices_of_keys(self, family: _Family, own: Mask, is_part: Mask) -> list[tuple[str, ...]]:
+        """A column may be a key if the family's values in it are those of other rows."""
+        keys = []
+        for name in [*self.labels[:_MOST_MARKED], *self.numeric[:4]]:
+            if name not in family.marks and self.table.column(name).null_count < len(own):
+                codes = self.codes(name)
+                if np.isin(codes[own], codes[is_part]).mean() >= 0.9:
+                    keys.append(name)
+        keys = keys[:_MOST_KEYS]
+        leading = [tuple(keys[:count]) for count in range(len(keys) + 1)]
+        return list(dict.fromkeys([*leading, *((key,) for key in keys), *(tuple(keys[at:]) for at in (1, 2))]))
 
 
-def _occurs_once(cells: Cells, text: str) -> bool:
-    return bool(pc.sum(pc.equal(pc.utf8_trim_whitespace(cells.written()), text)).as_py() == 1)
+def _paired(order: Rows, own: Mask, is_part: Mask, cells: Rows, side: int) -> tuple[Rows, Rows, Rows]:
+    """Return the first of the family in each cell, the parts in those cells, and the owner of each part.
+
+    With a `side`, a cell reaches back in `order` only as far as the previous row that is no part.
+    """
+    cells, are_parts = cells[order], is_part[order]
+    if side:
+        runs = np.cumsum(are_parts & ~np.append(False, are_parts[:-1]))
+        cells = compact(runs * len(own) + cells)[0]
+    places = np.flatnonzero(own[order])
+    used, firsts = np.unique(cells[places], return_index=True)
+    owners = np.full(cells.max() + 1, -1)
+    owners[used] = np.arange(len(used))
+    are_parts &= owners[cells] >= 0
+    return order[places[firsts]], order[are_parts], owners[cells[are_parts]]
 
 
-def _figures(columns: list[Cells], position: int, row: list[str]) -> list[list[Amounts]]:
-    """Return the readings, down to this row, of the first columns in which it has a figure."""
-    chosen = [cells for cells, cell in zip(columns, row, strict=True) if is_figure(cell)][:6]
-    return [_readings(cells.select(slice(0, position + 1)).written().combine_chunks()) for cells in chosen]
+def _codes(column: pa.ChunkedArray) -> Rows:
+    return np.asarray(pc.dictionary_encode(column, "encode").combine_chunks().indices.to_numpy(), dtype=np.intp)
 
 
-def _readings(texts: pa.Array) -> list[Amounts]:
-    """Return a column's numbers under each decimal mark that is still open, with 0 for any other cell."""
-    if shows_decimal_point(texts[:200]) and (plain := try_cast(texts, pa.float64())) is not None:
-        return [_amounts(plain)]
-    if (whole := try_cast(texts, pa.int64())) is not None:
-        return [_amounts(whole)]
-    numerals = Numerals.of(tidied(texts))
-    found = (try_cast(pc.if_else(numerals.fits[mark], numerals.plain(mark), None), pa.float64()) for mark in _MARKS)
-    return [_amounts(numbers) for numbers in found if numbers is not None]
-
-
-def _amounts(numbers: pa.Array) -> Amounts:
-    """Bounded, so that no sum overflows."""
-    values: Amounts = numbers.cast(pa.float64(), safe=False).fill_null(0).to_numpy()
-    return np.nan_to_num(values).clip(-1e200, 1e200)
-
-
-def _adds_up(columns: list[Cells], position: int, row: list[str]) -> bool:
-    """Whether some of a row's figures are the sums of those above them, and the others could be averages."""
-    figures = _figures(columns, position, row)
-    sums = [any(map(_ends_in_sum, readings)) for readings in figures]
-    means = [any(each[:-1].min() <= each[-1] <= each[:-1].max() for each in readings) for readings in figures]
-    return any(sums) and all(map(or_, sums, means))
-
-
-def _ends_in_sum(values: Amounts) -> bool:
-    is_counter = (np.diff(values) == 1).all()  # 1, 2, 3
-    return (
-        int(np.count_nonzero(values)) > 2
-        and not is_counter
-        and math.isclose(values[:-1].sum(), values[-1], rel_tol=1e-4)
-    )
-
-
-def _has_a_rough_sum(columns: list[Cells], position: int, row: list[str]) -> bool:
-    """Allow for rounded cells, formulas saved as 0, and subtotals, with which each amount stands again."""
-    readings = [values for column in _figures(columns, position, row) for values in column if values[-1]]
-    copies = (1, 2, 3) if position > 5 else (1,)
-    return not readings or any(math.isclose(v[:-1].sum(), n * v[-1], rel_tol=0.01) for v in readings for n in copies)
-
-
-def _adds_up_in_groups(column: pa.ChunkedArray, ends: NDArray[np.intp]) -> bool:
-    values = _amounts(column)[: ends[-1] + 1]
-    sums = np.add.reduceat(values, np.append(0, ends[:-1] + 1)) - values[ends]
-    return bool(values[ends].any() and np.allclose(sums, values[ends], rtol=1e-4, atol=0))
-
-
-def _halves(column: pa.ChunkedArray, named: NDArray[np.bool_]) -> bool:
-    """Whether the named rows hold as much as all the others: totals on top, or one for each period."""
-    values = _amounts(column)
-    others = values[~named]
-    return int(np.count_nonzero(others)) > 2 and math.isclose(values[named].sum(), others.sum(), rel_tol=1e-6)
+def _counts_rows(column: pa.ChunkedArray) -> bool:
+    """Row numbers are no amount. Three of them may be."""
+    head = column[:100]
+    return len(head) > 3 and column.type == pa.int64() and bool((np.diff(head.to_numpy()) == 1).all())

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from app.limits import MIB, Limits
 from app.problems import InputError
 from app.tabular.cells import check_size, check_unpacked
+from app.tabular.layout import column_number
 from app.tabular.unpacking import open_member, unreadable
 
 _PREFIX = rb"<(?:\w+:)?"
@@ -112,7 +113,7 @@ class WorkbookParts:
 
 
 def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters[:8].upper())))
+    return column_number(letters[:8].decode())
 
 
 def _shown_cells(piece: bytes, padded: dict[bytes, int]) -> Iterator[tuple[tuple[int, int], str]]:

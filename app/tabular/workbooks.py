@@ -12,8 +12,8 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Shee
 from app.limits import Limits
 from app.problems import InputError, listed, quoted
 from app.tabular.cells import Cells, cells_of, check_size, joined
-from app.tabular.headers import HEAD_ROWS, find_header
-from app.tabular.labels import label_of
+from app.tabular.headers import HEAD_ROWS
+from app.tabular.layout import CellRange, find_layout
 from app.tabular.names import fold
 from app.tabular.notes import Notes
 from app.tabular.number_text import try_cast
@@ -31,12 +31,12 @@ def read_workbook(content: bytes, options: ReadOptions, limits: Limits, notes: N
         with unpacking("workbook"):
             parts = WorkbookParts(content, limits) if content.startswith(b"PK") else None
             book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-            sheet, shown = _chosen_sheet(book, parts, options.sheet, notes)
+            wanted = (options.range and CellRange.of(options.range).sheet) or options.sheet
+            sheet, shown = _chosen_sheet(book, parts, wanted, notes)
         check_size(max(sheet.height - HEAD_ROWS, 0), sheet.width, limits)
-        rows = _rows(sheet, shown)
-        head = list(islice(rows, HEAD_ROWS + (options.header_row or 0) + (sheet.start or (0, 0))[0]))
-        header = find_header([[label_of(cell) for cell in row] for row in head], options.header_row, notes)
-        body = chain(head[header.first_data_row :], rows)
+        shown = shown if parts else _error_cells(content, sheet.name, notes)
+        layout = find_layout(_rows(sheet, shown), options, notes, (sheet.start or (0, 0))[0])
+        header, body = layout.header, filter(None, layout.rows)
         blocks: list[list[Cells]] = [[] for _ in header.names]
         while block := list(islice(body, _CELLS_IN_A_BLOCK // len(header.names) + 1)):
             for column, name, items in zip(blocks, header.names, zip(*block, strict=True), strict=True):
@@ -73,6 +73,26 @@ def _chosen_sheet(
     return chosen
 
 
+def _error_cells(content: bytes, name: str, notes: Notes) -> Shown:
+    """Return the errors, such as #REF!, in a sheet of an xls file. The quicker parser reads them as empty."""
+    import xlrd
+
+    try:
+        with xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), on_demand=True, ragged_rows=True) as book:
+            sheet = book.sheet_by_name(name)
+    except Exception:  # xlrd meets a malformed file with errors of every type
+        what = "The workbook could not be searched for errors such as #REF!, so any were read as empty cells"
+        notes.add("missing_values", f"{what}. Save it as xlsx.")
+        return {}
+    return {
+        (row, column): xlrd.error_text_from_code.get(sheet.cell_value(row, column), "#VALUE!")
+        for row in range(sheet.nrows)
+        if xlrd.XL_CELL_ERROR in (types := sheet.row_types(row))
+        for column, kind in enumerate(types)
+        if kind == xlrd.XL_CELL_ERROR
+    }
+
+
 def _holds_a_table(sheet: CalamineSheet) -> bool:
     """A cover sheet has one column, or no figures."""
     if sheet.height < 2 or sheet.width < 2:
@@ -94,7 +114,9 @@ def _rows(sheet: CalamineSheet, shown: Shown) -> Iterator[list[Any]]:
             merged.setdefault(top, {})[left] = bottom
     carried: dict[int, tuple[int, Any]] = {}
     width = max([sheet.end[1], *(column for _, column in shown)]) + 1
-    rows: Iterator[list[Any]] = sheet.iter_rows()
+    # The parser's sheet ends at its last value, above any errors that follow it.
+    beneath = range(sheet.end[0], max(changes, default=0))
+    rows: Iterator[list[Any]] = chain(sheet.iter_rows(), ([""] * width for _ in beneath))
     for at, cells in enumerate(rows):
         if len(cells) < width:
             cells = [""] * (sheet.end[1] + 1 - len(cells)) + cells + [""] * (width - sheet.end[1] - 1)

@@ -116,10 +116,15 @@ def xls(rows):
     def cell(row, column, value):
         if isinstance(value, str):
             return record(0x204, f"4HB{2 * len(value)}s", row, column, 0, len(value), 1, value.encode("utf-16-le"))
+        if isinstance(value, bytes):  # an error
+            return record(0x205, "3HcB", row, column, 0, value, 1)
+        if isinstance(value, tuple):  # a formula that gives one
+            return record(0x6, "3HBxc3xH6xHBc", row, column, 0, 2, value[0], 0xFFFF, 2, 0x1C, value[0])
         return record(0x203, "3Hd", row, column, 0, value)
 
     def book(sheet_start):
-        return record(0x809, "HH12x", 0x600, 5) + record(0x85, "I4B4s", sheet_start, 0, 0, 4, 0, b"Data") + record(10)
+        opening = record(0x809, "HH12x", 0x600, 5) + record(0xE0, "20x")
+        return opening + record(0x85, "I4B4s", sheet_start, 0, 0, 4, 0, b"Data") + record(10)
 
     def entry(name, kind, child, start, size):
         return struct.pack(

@@ -1,0 +1,132 @@
+"""Whether some rows are the sums of others, and how easily that could be chance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+Rows = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Grid = NDArray[np.float64]
+_CHANCE_OF_A_COPY = 0.3  # a total of one row only repeats it, as real rows often do
+_LARGEST = 1e200  # so that no sum overflows
+
+
+@dataclass(frozen=True)
+class Amounts:
+    """A column of numbers, NaN where it is empty."""
+
+    values: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, column: pa.ChunkedArray) -> "Amounts":
+        return cls(column.cast(pa.float64(), safe=False).to_numpy().clip(-_LARGEST, _LARGEST))
+
+    @cached_property
+    def step(self) -> float:
+        """What the numbers are all multiples of."""
+        sample = np.abs(self.values[:2000][np.abs(self.values[:2000]) < 1e12])
+        for decimals in range(7):
+            scaled = sample * 10**decimals
+            if np.allclose(scaled, scaled.round(), rtol=1e-13, atol=0):
+                return max(int(np.gcd.reduce(scaled.round().astype(np.int64))), 1) / 10.0**decimals
+        return 1e-7
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Rows that may be totals, each against the rows that it would add up. Every field has an item for each."""
+
+    adds_up: Mask  # in some column, while the others could be averages
+    nearly: Mask  # or is off by no more than the rounding of small numbers
+    log_chance: NDArray[np.float64]  # log10 of the chance that a real row would agree so well
+    sums: NDArray[np.intp]  # its cells that add up two or more others
+    parts: NDArray[np.intp]  # the rows that it would add up
+    largest_shares: Grid  # (rows, columns), of the largest part in a sum; NaN in other cells
+
+    def evidence(self, rows: Mask | slice = slice(None)) -> float:
+        """Return the log10 of the chance that all these rows agree. Sums that repeat one another count once."""
+        chances, are_sums = self.log_chance[rows], self.sums[rows] > 0
+        return float(np.unique(chances[are_sums]).sum() + chances[~are_sums].sum())
+
+
+def compare(
+    columns: Sequence[Amounts], rows: Rows, parts: Rows, owners: Rows, *, copies: int = 1, slack: float = 1e-4
+) -> Comparison:
+    """`parts[i]` belongs to `rows[owners[i]]`. Among the parts, each amount stands `copies` times."""
+    shape = len(rows), len(columns)
+    equal, near, misfit, telling = (np.zeros(shape, dtype=bool) for _ in range(4))
+    chances, shares = np.ones(shape), np.full(shape, np.nan)
+    for at, column in enumerate(columns):
+        own, values = column.values[rows], column.values[parts]
+        present = ~np.isnan(values)
+        values, holders = values[present], owners[present]
+        total = np.bincount(holders, values, len(rows)) / copies
+        count = np.bincount(holders, values != 0, len(rows))
+        low, high = np.full(len(rows), np.inf), np.full(len(rows), -np.inf)
+        np.minimum.at(low, holders, values)
+        np.maximum.at(high, holders, values)
+        gap, size = np.abs(own - total), np.abs(own)
+        rounding = np.maximum(column.step * np.minimum(count + 1, 4 * np.sqrt(count)) / 2, 0.5 * (own % 1 == 0))
+        near[:, at] = (gap <= np.maximum(rounding, slack * size)) & (size > 0) & (count > 1)
+        equal[:, at] = (gap <= np.maximum(np.minimum(rounding, 0.02 * size) * (count > 1), slack * size)) & (size > 0)
+        is_average = (low - column.step <= own) & (own <= high + column.step) & (count != 1)
+        misfit[:, at] = (size > 0) & (low <= high) & ~(equal[:, at] | near[:, at] | is_average)
+        telling[:, at] = told = equal[:, at] & (0.8 * count >= copies)
+        chances[equal[:, at], at] = _CHANCE_OF_A_COPY
+        chances[told, at] = np.clip((2 * gap[told] + column.step) / size[told], 1e-9, 1)
+        shares[told, at] = high[told] / own[told]
+    log_chance, misfits, sums = np.log10(chances).sum(axis=1), misfit.sum(axis=1), telling.sum(axis=1)
+    # Long agreement outweighs a column that is neither a sum nor an average, such as a code.
+    adds_up = equal.any(axis=1) & ((misfits == 0) | ((log_chance < -5) & (misfits <= sums)))
+    nearly = adds_up | (near.any(axis=1) & (misfits == 0))
+    return Comparison(adds_up, nearly, log_chance, sums, np.bincount(owners, minlength=len(rows)), shares)
+
+
+def nested_headings(columns: Sequence[Amounts], rows: Rows) -> list[Rows]:
+    """Return the subtotal that each row belongs to, or -1, at each level from the outermost. All rows must fit."""
+    for levels, ordered in product((3, 2, 1), (rows, rows[::-1])):
+        found = []
+        for copies in range(levels, 0, -1):
+            if len(ordered) < 6 or (starts := _group_headings(columns, ordered, copies)) is None:
+                break
+            found.append(np.full(len(columns[0].values), -1))
+            found[-1][ordered] = np.repeat(ordered[starts], np.diff(starts, append=len(ordered)))
+            ordered = np.delete(ordered, starts)
+        else:
+            return found
+    return []
+
+
+def _group_headings(columns: Sequence[Amounts], rows: Rows, copies: int) -> Rows | None:
+    """Return the places in `rows` of subtotals, if all rows fall into groups that each begin with one."""
+    for column in columns:
+        values = np.nan_to_num(column.values[rows])
+        if values.min() < 0 or (starts := _tiling(values, copies, column.step)) is None:
+            continue
+        is_part = np.ones(len(rows), dtype=bool)
+        is_part[starts] = False
+        found = compare(columns, rows[starts], rows[is_part], (np.cumsum(~is_part) - 1)[is_part], copies=copies)
+        if (
+            found.nearly.all()
+            and 2 * np.count_nonzero(found.sums) > len(starts)
+            and found.evidence(found.sums > 0) < -4
+        ):
+            return starts
+    return None
+
+
+def _tiling(values: NDArray[np.float64], copies: int, step: float) -> Rows | None:
+    running, starts = np.cumsum(values), [0]
+    while (start := starts[-1]) < len(values):
+        target = running[start] + copies * values[start]
+        allowed = min(3 * step, 0.02 * values[start]) + 1e-9 * target
+        end = int(np.searchsorted(running, target + allowed, "right"))
+        if end < start + 2 or target - running[end - 1] > allowed:
+            return None
+        starts.append(end)
+    return np.array(starts[:-1]) if len(starts) > 2 else None

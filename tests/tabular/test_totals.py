@@ -1,0 +1,205 @@
+"""Totals of every shape leave the table, and real risks that look like them stay."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from app.limits import Limits
+from app.tabular.reading import read_frame, read_inline
+from tests.tabular.test_reading import codes, columns, read
+
+AMOUNTS = ["losses", "payroll"]
+
+
+def book(seed, regions=3):
+    """Risks within regions, over two to four years, with skewed amounts and a ratio."""
+    random = np.random.default_rng(seed)
+    rows = [
+        (region, f"{region[0]}{risk}x", year, random.lognormal(7, 1.2), random.lognormal(10, 0.8))
+        for region in ["North", "South", "West"][:regions]
+        for risk in range(random.integers(1 + (region == "North"), 4))
+        for year in range(2019, 2019 + random.integers(2, 5))
+    ]
+    return pd.DataFrame(rows, columns=["region", "risk", "year", *AMOUNTS])
+
+
+def total(rows, **labels):
+    return pd.DataFrame([labels | dict(rows[AMOUNTS].sum())])
+
+
+def nested(rows, of_risk=None, of_region=None, grand=None, above=False):
+    def around(parts, own):
+        return pd.concat([*own, *parts] if above else [*parts, *own])
+
+    def region(name, own):
+        risks = [
+            around([years], [total(years, **of_risk(name, risk))] if of_risk else [])
+            for risk, years in own.groupby("risk")
+        ]
+        return around(risks, [total(own, **of_region(name))] if of_region else [])
+
+    return around(
+        [region(*pair) for pair in rows.groupby("region")], [total(rows, **grand)] if grand is not None else []
+    )
+
+
+def by(rows, keys, **labels):
+    return rows.groupby(keys, as_index=False)[AMOUNTS].sum().assign(**labels)
+
+
+def own_labels(region, risk):
+    return {"region": region, "risk": risk}
+
+
+SHAPES = {
+    "first row": lambda rows: nested(rows, grand={"region": "Total"}, above=True),
+    "first row, all": lambda rows: nested(rows, grand={"region": "All", "risk": "All", "year": "All"}, above=True),
+    "first row, no label": lambda rows: nested(rows, grand={}, above=True),
+    "Excel's subtotals": lambda rows: nested(
+        rows,
+        lambda region, risk: {"risk": f"{risk} Total"},
+        lambda region: {"region": f"{region} Total"},
+        {"region": "Grand Total"},
+    ),
+    "two levels in one column": lambda rows: nested(
+        rows, lambda *_: {"risk": "Subtotal"}, lambda _: {"risk": "Subtotal"}, {"risk": "Total"}
+    ),
+    "above their groups": lambda rows: nested(
+        rows,
+        lambda region, risk: {"region": region, "risk": f"Total {risk}"},
+        lambda region: {"region": f"Total {region}"},
+        above=True,
+    ),
+    "in the years": lambda rows: nested(rows, lambda *keys: own_labels(*keys) | {"year": "Summe"}),
+    "a span of years": lambda rows: nested(rows, lambda *keys: own_labels(*keys) | {"year": "2019-22"}),
+    "ROLLUP": lambda rows: nested(rows, own_labels, lambda region: {"region": region}, {}),
+    "ROLLUP, nulls first": lambda rows: nested(rows, own_labels, lambda region: {"region": region}, {}, above=True),
+    "CUBE, in any order": lambda rows: pd.concat(
+        [rows, by(rows, ["region", "risk"]), by(rows, ["region", "year"]), by(rows, ["year"]), total(rows)]
+    ).sample(frac=1, random_state=1),
+    "a block": lambda rows: pd.concat([by(rows, ["year"], region="Combined", risk="Combined"), rows]),
+    "a block in each region": lambda rows: pd.concat(
+        [rows, by(rows, ["region", "year"], risk="All risks")]
+    ).sort_values(["region", "year"]),
+}
+
+
+def as_csv(rows):
+    shown = rows.reindex(columns=["region", "risk", "year", *AMOUNTS])
+    shown["year"] = [year if pd.isna(year) or isinstance(year, str) else str(int(year)) for year in shown["year"]]
+    # Each cell is rounded by itself, so the totals are off by a little.
+    return shown.assign(ratio=(shown.losses / shown.payroll).round(4), **shown[AMOUNTS].round()).to_csv(index=False)
+
+
+def records(content, **options):
+    return sorted(zip(*columns(content, **options).values(), strict=True))
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_totals_leave_the_clean_table(shape):
+    for seed in range(3):
+        rows = book(seed)
+        content = as_csv(SHAPES[shape](rows))
+        assert records(content) == records(as_csv(rows))
+    assert "totals_dropped" in codes(content)
+    assert len(columns(content, totals="keep")["risk"]) == content.count("\n") - 1
+
+
+@pytest.mark.parametrize("name", ["Total", "Total Logistics", "All Risks Ltd", "Combined Insurance", "Sum Co", None])
+def test_a_risk_that_only_looks_like_a_total_stays(name):
+    for seed in range(4):
+        rows = book(seed)
+        rows["risk"] = rows.risk.mask(rows.risk == rows.risk.unique()[seed - 2], name)
+        assert len(columns(as_csv(rows))["risk"]) == len(rows)
+
+
+def test_a_risk_that_looks_like_a_total_stays_among_subtotals():
+    rows = book(1).replace({"risk": {"N1x": "Total Logistics"}})
+    shaped = nested(rows, None, lambda region: {"region": f"{region} Total"}, {"region": "Grand Total"})
+    assert records(as_csv(shaped)) == records(as_csv(rows))
+
+
+def test_small_counts_that_add_up_by_chance_stay():
+    random = np.random.default_rng(0)
+    for _ in range(40):
+        rows = pd.DataFrame({"risk": random.choice(["a", "b", "All-weather", None], 12), "year": np.arange(12) % 3})
+        rows = rows.assign(claims=random.poisson(1.5, 12), cars=random.integers(1, 4, 12))
+        assert len(columns(rows.to_csv(index=False))["cars"]) == 12
+
+
+LINES = {
+    "BI": [[1013, 1822, 2109], [1151, 2054, None], [1258, None, None]],
+    "PD": [[507, 703, 811], [526, 767, None], [569, None, None]],
+}
+
+
+def triangles(lines, long=False):
+    blocks = [pd.DataFrame(cells, columns=["12", "24", "36"], dtype=float) for cells in lines.values()]
+    rows = pd.concat(
+        block.assign(line=line, year=[2021, 2022, 2023]) for line, block in zip(lines, blocks, strict=True)
+    )
+    rows = rows[["line", "year", "12", "24", "36"]]
+    return (rows.melt(["line", "year"], var_name="age").dropna() if long else rows).to_csv(index=False)
+
+
+@pytest.mark.parametrize("long", [False, True])
+@pytest.mark.parametrize("name", ["All lines", "Combined", "Total", "Gesamt", "Company", "BI+PD"])
+def test_a_triangle_that_adds_up_the_others(name, long):
+    whole = np.array(list(LINES.values()), dtype=float).sum(axis=0)
+    for lines in (LINES | {name: whole}, {name: whole} | LINES):
+        assert records(triangles(lines, long)) == records(triangles(LINES, long))
+
+
+def test_a_block_that_holds_more_than_the_others_is_pointed_out():
+    content = triangles(LINES | {"All lines": 1.1 * np.array(list(LINES.values()), dtype=float).sum(axis=0)})
+    assert (len(columns(content)["line"]), codes(content)) == (9, {"totals_kept"})
+    assert columns(content, totals="drop-all") == columns(triangles(LINES))
+
+
+def test_a_line_that_is_three_times_another_stays():
+    first = np.array(LINES["BI"], dtype=float)
+    assert len(columns(triangles({"A": first, "B": 2 * first, "C": 3 * first}))["line"]) == 9
+
+
+def test_a_last_risk_called_total_with_an_empty_amount_is_not_dropped():
+    content = "fleet,paid,cars\nShell,10,20\nBP,30,40\nTotal,,19"
+    assert columns(content, totals="keep")["cars"] == [20, 40, 19]
+    with pytest.raises(ValueError, match="`totals`"):
+        columns(content)
+
+
+@pytest.mark.parametrize("above", [True, False])
+def test_subtotals_under_their_groups_own_names(above):
+    rows = book(2).round()
+    shaped = nested(rows, lambda region, risk: {"year": risk}, grand={"year": "Grand Total"}, above=above)
+    read_as = columns(shaped[["year", *AMOUNTS]].rename(columns={"year": "Row Labels"}).to_csv(index=False))
+    assert list(read_as.values()) == [rows[name].tolist() for name in ("risk", "year", *AMOUNTS)]
+
+
+def test_three_levels_in_one_column():
+    rows = book(2).round()
+    shaped = nested(rows, lambda region, risk: {"year": risk}, lambda region: {"year": region}, above=True)
+    read_as = columns(shaped[["year", *AMOUNTS]].to_csv(index=False))
+    assert list(read_as) == ["year group", "year group 2", "year", *AMOUNTS]
+    assert list(read_as.values()) == [rows[name].tolist() for name in rows]
+
+
+def test_parquet_from_a_rollup():
+    rows = book(0)
+    nested(rows, own_labels).to_parquet(file := io.BytesIO(), index=False)
+    assert read(file.getvalue()).table["losses"].to_pylist() == rows.losses.tolist()
+
+
+def test_a_table_in_memory_keeps_its_totals_with_a_warning():
+    rows = book(0).pivot_table("losses", "risk", "year", "sum", margins=True)
+    for reading in (read_frame(rows, Limits()), read_inline(rows.reset_index().fillna(0).to_dict("list"), Limits())):
+        assert (len(reading.table), [notice.code for notice in reading.notices]) == (len(rows), ["totals_kept"])
+
+
+@pytest.mark.parametrize("pattern", [[1234], [1200, 600, 600], [1000, 1000, 1001]])
+def test_amounts_that_repeat_are_no_subtotals(pattern):
+    assert len(
+        columns("id,paid\n" + "".join(f"r{at},{paid}\n" for at, paid in enumerate(pattern * 24)))["id"]
+    ) == 24 * len(pattern)
