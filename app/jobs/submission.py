@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import sqlalchemy as sa
 from pydantic_core import to_json
 
-from app.jobs.packing import pack_dataset
+from app.jobs.dataset_packing import pack_dataset
 from app.jobs.queues import Queue
 from app.kinds.requests import FitRequest
 from app.problems import ProblemError

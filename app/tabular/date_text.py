@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import date
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
@@ -54,10 +55,18 @@ class Datings:
 
     @classmethod
     def of(cls, texts: list[str | None], given: DateOrder | None) -> "Datings":
-        readings = {order: [read_day(text, order) if text else None for text in texts] for order in ORDERS}
+        first = [read_day(text, "dmy") if text else None for text in texts]
+        numeric = {
+            at: match
+            for at, text in enumerate(texts)
+            if text and (match := _NUMERIC.fullmatch(_WEEKDAY.sub("", text.lower())))
+        }
+        readings = {order: first.copy() for order in ORDERS}
+        for order, at in product(ORDERS[1:], numeric):
+            readings[order][at] = read_day(texts[at] or "", order)
         counts = {order: len(days) - days.count(None) for order, days in readings.items()}
         best = [order for order in ORDERS if counts[order] == max(counts.values())]
-        separators = {match[2] for text in texts if text and (match := _NUMERIC.fullmatch(text))}
+        separators = {match[2] for match in numeric.values()}
         if given in best:
             best = [given]
         elif separators == {"."} and "dmy" in best:

@@ -35,6 +35,7 @@ class DelimitedFile:
         self.end = file.seek(-1, io.SEEK_END) + (file.read(1) != b"\x1a") if peek(file, 1) else self.start  # DOS's end
         self.is_large = self.end - self.start > BATCH_BYTES
         self._ends = [(0, self.start)]  # the lines and bytes up to the end of each of the first rows
+        self._has_quotes = True  # in the batch last read, as far as is known
         self.layout = find_layout(self._rows(), options, notes)
         self.names = self.layout.header.names
 
@@ -44,7 +45,8 @@ class DelimitedFile:
         is_usual = not (self.layout.is_cut or self.dialect.alignment or self.dialect.escapes_quotes)
         for columns in self._parsed(shaper) if is_usual and self.dialect.delimiter != " " else self._split(shaper):
             check_size(max(count + len(columns[0]) - HEAD_ROWS, 0), len(columns), self.limits)  # some may be totals
-            _refuse_swallowed_rows(columns, self.dialect.delimiter, count)
+            if self._has_quotes:
+                _refuse_swallowed_rows(columns, self.dialect.delimiter, count)
             count += len(columns[0])
             yield [Cells(name, column) for name, column in zip(self.names, columns, strict=True)]
         if shaper.short_rows:
@@ -81,7 +83,8 @@ class DelimitedFile:
         (lines, start), delimiter = self._ends[self.layout.header.first_data_row], self.dialect.delimiter
         size = (self.end - start) // ((self.end - start) // BATCH_BYTES + 1) + 1 if self.is_large else self.end
         for piece in _pieces(self.file, start, self.end, size) if start < self.end else [b""]:
-            columns = _read_regular(piece, delimiter, len(self.names))
+            self._has_quotes = b'"' in piece
+            columns = _read_regular(piece, delimiter, len(self.names), self._has_quotes)
             if columns is None:
                 text = io.TextIOWrapper(io.BytesIO(piece), "utf-8", newline="")
                 columns = shaper.joined(list(shaper.blocks(records(text, self.dialect, lines), lines)))
@@ -146,9 +149,9 @@ def _end_of_row(rest: bytes, is_quoted: bool) -> int:
     return first or len(rest)  # a lone quotation mark, as in 5" pipe, opens nothing
 
 
-def _read_regular(body: bytes, delimiter: str, width: int) -> list[pa.ChunkedArray] | None:
+def _read_regular(body: bytes, delimiter: str, width: int, has_quotes: bool) -> list[pa.ChunkedArray] | None:
     """Read rows that all have the header's width, quickly. None if they do not."""
-    names, has_quotes = [str(at) for at in range(width)], b'"' in body
+    names = [str(at) for at in range(width)]
     if has_quotes and b" " in body and f'{delimiter} "'.encode() in body:
         return None
     arguments = (

@@ -78,7 +78,10 @@ def encode(column: pa.ChunkedArray) -> Labels:
 def path_column(names: Sequence[pa.Array], codes: Sequence[NDArray[np.intp]]) -> pa.Array:
     """Return a column of lists, in which item k of row i is `names[k][codes[k][i]]`."""
     starts = np.cumsum([0, *map(len, names[:-1])])
-    items = pa.concat_arrays(list(names)).take((np.column_stack(codes) + starts).ravel())
+    places = np.empty((len(codes[0]), len(codes)), np.int32)  # Arrow's offsets allow no more names than that
+    for level, (of_level, start) in enumerate(zip(codes, starts, strict=False)):
+        np.add(of_level, start, out=places[:, level], casting="unsafe")
+    items = pa.concat_arrays(list(names)).take(places.ravel())
     return list_column(items, len(codes[0]), len(codes))
 
 
@@ -106,9 +109,15 @@ def _characters(texts: pa.ChunkedArray) -> NDArray[np.uint8] | None:
         return None
     whole = texts.chunk(0) if texts.num_chunks == 1 else texts.combine_chunks()
     offsets = np.frombuffer(whole.buffers()[1], np.int32, len(texts) + 1, 4 * whole.offset)
-    if offsets[-1] - offsets[0] != size or (np.diff(offsets) != size // len(texts)).any():
+    if offsets[-1] - offsets[0] != size or not _are_evenly_spaced(offsets, size // len(texts)):
         return None
     return np.frombuffer(whole.buffers()[2], np.uint8, size, offsets[0]).reshape(len(texts), -1)
+
+
+def _are_evenly_spaced(offsets: NDArray[np.int32], step: int) -> bool:
+    """Check a block at a time: a difference as long as a large column costs more to allocate than to compute."""
+    blocks = (offsets[start : start + 2**16 + 1] for start in range(0, len(offsets) - 1, 2**16))
+    return all((np.diff(block) == step).all() for block in blocks)
 
 
 def _is_increasing(values: pa.Array | pa.ChunkedArray) -> bool:

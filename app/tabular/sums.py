@@ -13,6 +13,7 @@ Rows = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Grid = NDArray[np.float64]
 _CHANCE_OF_A_COPY = 0.3  # a total of one row only repeats it, as real rows often do
+_MOST_TILED, _FIRST_ROWS, _FIRST_GROUPS = 8, 1000, 8
 _LARGEST = 1e200  # so that no sum overflows
 
 
@@ -104,29 +105,34 @@ def nested_headings(columns: Sequence[Amounts], rows: Rows) -> list[Rows]:
 
 def _group_headings(columns: Sequence[Amounts], rows: Rows, copies: int) -> Rows | None:
     """Return the places in `rows` of subtotals, if all rows fall into groups that each begin with one."""
-    for column in columns:
-        values = np.nan_to_num(column.values[rows])
-        if values.min() < 0 or (starts := _tiling(values, copies, column.step)) is None:
-            continue
-        is_part = np.ones(len(rows), dtype=bool)
-        is_part[starts] = False
-        found = compare(columns, rows[starts], rows[is_part], (np.cumsum(~is_part) - 1)[is_part], copies=copies)
-        if (
-            found.nearly.all()
-            and 2 * np.count_nonzero(found.sums) > len(starts)
-            and found.evidence(found.sums > 0) < -4
-        ):
-            return starts
+    for column in columns[:_MOST_TILED]:
+        # The first few groups rule out nearly every table.
+        for part in (rows[:_FIRST_ROWS], rows):
+            values = np.nan_to_num(column.values[part])
+            bounds = _tiling(values, copies, column.step, _FIRST_GROUPS if part is not rows else len(rows))
+            if part is not rows and len(bounds) == 1 and copies * values[0] > values[1:].sum():
+                continue  # the first group is longer
+            if len(bounds) == 1 or (part is rows and (bounds[-1] < len(rows) or len(bounds) < 3)):
+                break
+            starts, is_part = bounds[:-1], np.ones(bounds[-1], dtype=bool)
+            is_part[starts] = False
+            owners = (np.cumsum(~is_part) - 1)[is_part]
+            found = compare(columns, part[starts], part[: bounds[-1]][is_part], owners, copies=copies)
+            if not found.nearly.all() or (len(starts) >= _FIRST_GROUPS and not found.sums.any()):
+                break
+            if part is rows and 2 * np.count_nonzero(found.sums) > len(starts) and found.evidence(found.sums > 0) < -4:
+                return starts
     return None
 
 
-def _tiling(values: NDArray[np.float64], copies: int, step: float) -> Rows | None:
-    running, starts = np.cumsum(values), [0]
-    while (start := starts[-1]) < len(values):
+def _tiling(values: NDArray[np.float64], copies: int, step: float, most: int) -> Rows:
+    """Return the bounds of groups whose first value is the sum of the rest, as far as they follow one another."""
+    running, bounds = np.cumsum(values), [0]
+    while (start := bounds[-1]) < len(values) and len(bounds) <= most and values[start] > 0:
         target = running[start] + copies * values[start]
         allowed = min(3 * step, 0.02 * values[start]) + 1e-9 * target
         end = int(np.searchsorted(running, target + allowed, "right"))
-        if end < start + 2 or target - running[end - 1] > allowed:
-            return None
-        starts.append(end)
-    return np.array(starts[:-1]) if len(starts) > 2 else None
+        if end < start + 2 or abs(target - running[end - 1]) > allowed:
+            break
+        bounds.append(end)
+    return np.array(bounds)

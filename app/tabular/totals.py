@@ -15,6 +15,7 @@ from app.tabular.sums import Amounts, Comparison, Mask, Rows, compare, nested_he
 from app.tabular.total_labels import Mark
 
 Suspects = Mapping[str, Mapping[str, Mark]]  # by column and label
+_TINY = 2000
 _SMALL = 50_000  # rows. A larger table is searched only for totals that hold about half of an amount
 _MOST_AMOUNTS, _MOST_MARKED, _MOST_KEYS, _MOST_FAMILIES, _MOST_LEVELS = 24, 12, 5, 8, 5
 _SURE = (Mark.PLAIN, Mark.OF_A_GROUP)
@@ -124,7 +125,8 @@ class _Search:
         for headings in nested_headings(columns, rows):
             self.kept[headings[headings >= 0]] = False
             groups.append(headings.clip(0))
-        self.drop_marked()
+        if groups:
+            self.drop_marked()  # a grand total adds up only without them
         named = [self.table[name].take(rows) for rows in groups if (codes[rows] != codes)[self.kept].any()]
         return {f"{name} group {at}".removesuffix(" 1"): labels for at, labels in enumerate(named, 1)}
 
@@ -161,9 +163,10 @@ class _Search:
         """Return a row that holds half of an amount."""
         for name in self.numeric[:6]:
             column = self.table.column(name)
-            largest, total = pc.max(column).as_py(), self.sizes(name)
+            largest = pc.max(column).as_py() or 0
             self.release()
-            if largest and largest > 0 and abs(2 * largest - total) <= 0.01 * largest:
+            could_be = largest > 0 and pc.sum(column[:10_000], min_count=0).as_py() < 2.1 * largest
+            if could_be and abs(2 * largest - self.sizes(name)) <= 0.01 * largest:
                 return int(pc.index(column, largest).as_py())
         return None
 
@@ -177,14 +180,16 @@ class _Search:
         marks: dict[str, np.ndarray] = {}
         for name in self.table.column_names:
             for mark, rows in self._marks_in(name) if len(marks) < _MOST_MARKED else ():
-                if self._are_large(rows, name, is_named=mark != Mark.EMPTY):
+                if self._are_large(rows, name, mark):
                     marks.setdefault(name, np.zeros(len(self.kept), dtype=np.int8))[rows.to_numpy()] = mark
                 elif mark in _SURE:
                     self.doubtful |= rows.to_numpy()
         if not marks:
             return []
         marked = np.flatnonzero(reduce(np.logical_or, marks.values()))
-        kinds, _ = compact(np.column_stack([own[marked] for own in marks.values()]) @ len(Mark) ** np.arange(len(marks)))
+        kinds, _ = compact(
+            np.column_stack([own[marked] for own in marks.values()]) @ len(Mark) ** np.arange(len(marks))
+        )
         largest = np.argsort(-np.bincount(kinds), kind="stable")[:_MOST_FAMILIES]
         return [
             _Family(rows, {name: Mark(own[rows[0]]) for name, own in marks.items() if own[rows[0]]})
@@ -207,9 +212,9 @@ class _Search:
         recur = self.table.column_names.index(name) < 4 and 2 * len(head.unique()) <= len(head) + 1
         return bool(recur or 1900 <= low <= high <= 2100)
 
-    def _are_large(self, rows: pa.ChunkedArray, column: str, *, is_named: bool) -> bool:
-        """Whether marked rows are worth the search. Those with an empty label must hold more than their share."""
-        if is_named and len(rows) <= _SMALL:
+    def _are_large(self, rows: pa.ChunkedArray, column: str, mark: Mark) -> bool:
+        """Whether marked rows are worth a search. Unless it is cheap, they must hold more than their share."""
+        if mark != Mark.EMPTY and len(rows) <= (_SMALL if mark in _SURE else _TINY):
             return True
         share = pc.sum(rows).as_py() / len(rows)
         least = max(1.2 * share / (1 + 0.2 * share), 0.3 if len(rows) > _SMALL else 0)

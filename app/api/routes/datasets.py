@@ -1,6 +1,7 @@
 """Uploading, listing and deleting tables."""
 
 import asyncio
+import tempfile
 from typing import IO, Annotated
 
 import sqlalchemy as sa
@@ -13,7 +14,7 @@ from app.api.routing import Admitted, Cursor, ExactId, PageSize, Writer, example
 from app.api.schemas import Dataset, DatasetPage
 from app.api.uploads import read_upload
 from app.examples import example_columns
-from app.jobs.packing import pack_dataset
+from app.jobs.dataset_packing import pack_dataset
 from app.kinds.requests import Name
 from app.kinds.validation import validated
 from app.store import datasets
@@ -50,17 +51,18 @@ async def upload_dataset(request: Request, caller: Writer, options: Annotated[Up
     """
     service = caller.service
 
-    def read(body: IO[bytes]) -> tuple[NewDataset, UploadOptions]:
+    def read(body: IO[bytes], spool: IO[bytes]) -> tuple[NewDataset, UploadOptions]:
         upload = read_upload(body, request.headers.get("content-type"))
         in_form = {name: value for name, value in upload.fields.items() if value}
         chosen = validated(UploadOptions, options.model_dump(exclude_unset=True) | in_form)
-        content = upload.file.read()
-        return pack_dataset(read_file(content, chosen, service.limits), content, chosen.name or upload.filename), chosen
+        reading = read_file(upload.file, chosen, service.limits)
+        return pack_dataset(reading, upload.file, chosen.name or upload.filename, spool=spool), chosen
 
     async with spooled_body(request, service.limits) as body:
-        dataset, chosen = await service.heavy(lambda: read(body))
-        sent = [dataset.sha256, chosen.model_dump(mode="json")]
-        identifier = await caller.commit(lambda connection: datasets.add(connection, caller.workspace, dataset), sent)
+        with tempfile.TemporaryFile() as spool:
+            dataset, chosen = await service.heavy(lambda: read(body, spool))
+            sent = [dataset.sha256, chosen.model_dump(mode="json")]
+            identifier = await caller.commit(lambda db: datasets.add(db, caller.workspace, dataset), sent)
     stored = await asyncio.to_thread(service.read, datasets.get, caller.workspace, identifier)
     return json_reply(stored, 201, {"Location": f"/v1/datasets/{stored['id']}"})
 

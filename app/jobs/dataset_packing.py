@@ -1,0 +1,93 @@
+"""A user's table into its stored form: a Parquet file for each column, so that a fit fetches only those it reads."""
+
+import hashlib
+import io
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from app.limits import MIB
+from app.store.datasets import NewDataset
+from app.tabular.reading import Reading
+
+SCHEMA = ""  # the name under which a dataset's schema is stored beside its columns
+_PREVIEW_ROWS = 10
+_ROWS_IN_A_GROUP = 2**20
+_PACKED_IN_MEMORY = 128 * MIB
+_TYPE_NAMES = {"int64": "integer", "double": "number", "bool": "boolean", "date32[day]": "date"}
+# Dictionaries and statistics triple the time to write, and nothing here filters by them.
+_FORMAT = {"compression": "lz4", "use_dictionary": False, "write_statistics": False, "data_page_size": 2**16}
+
+
+def to_parquet(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, **_FORMAT)
+    content: bytes = sink.getvalue().to_pybytes()
+    return content
+
+
+def pack_dataset(
+    reading: Reading,
+    sent: bytes | IO[bytes],
+    name: str | None = None,
+    *,
+    inline: bool = False,
+    spool: IO[bytes] | None = None,
+) -> NewDataset:
+    """A large table is packed into `spool`, which must stay open until the dataset is stored."""
+    table = reading.table
+    parts = {SCHEMA: table.slice(0, 0)} | {str(at): table.select([at]) for at in range(table.num_columns)}
+    size = table.get_total_buffer_size()  # unlike `nbytes`, this reads nothing of a table on disk
+    contents: dict[str, Any]
+    with ThreadPoolExecutor(min(4, 1 + size // MIB)) as threads:
+        digest = threads.submit(_sha256, sent)
+        if spool is not None and size > _PACKED_IN_MEMORY:
+            contents = {key: _spooled(part, spool, reading) for key, part in parts.items()}
+        else:
+            contents = dict(zip(parts, threads.map(to_parquet, parts.values()), strict=True))
+    return NewDataset(
+        name=name,
+        sha256=digest.result(),
+        inline=inline,
+        rows=table.num_rows,
+        columns=[{"name": field.name, "type": _TYPE_NAMES.get(str(field.type), "text")} for field in table.schema],
+        preview=table.slice(0, _PREVIEW_ROWS).to_pylist(),
+        warnings=[asdict(notice) for notice in reading.notices],
+        contents=contents,
+    )
+
+
+def _sha256(sent: bytes | IO[bytes]) -> str:
+    file, digest = io.BytesIO(sent) if isinstance(sent, bytes) else sent, hashlib.sha256()
+    file.seek(0)
+    while block := file.read(4 * MIB):
+        digest.update(block)
+    return digest.hexdigest()
+
+
+class _Section:
+    """A stretch of a file, as a file of its own. One for each column would use up the process's open files."""
+
+    def __init__(self, file: IO[bytes], start: int, end: int) -> None:
+        self._file, self._start, self._end, self._position = file, start, end, start
+
+    def seek(self, offset: int) -> None:
+        self._position = self._start + offset
+
+    def read(self, size: int) -> bytes:
+        self._file.seek(self._position)
+        block = self._file.read(min(size, self._end - self._position))
+        self._position += len(block)
+        return block
+
+
+def _spooled(column: pa.Table, spool: IO[bytes], reading: Reading) -> _Section:
+    start = spool.tell()
+    with pq.ParquetWriter(spool, column.schema, **_FORMAT) as writer:
+        for first in range(0, len(column), _ROWS_IN_A_GROUP):
+            writer.write_table(column.slice(first, _ROWS_IN_A_GROUP))
+            reading.release()
+    return _Section(spool, start, spool.tell())
