@@ -34,20 +34,24 @@ def outliers(triangles: Triangles, average: Average) -> Mask:
 
     Each is judged without itself, since among a few it would otherwise widen the scatter enough to hide.
     """
-    ratios = triangles.link_ratios
-    defined = ~np.isnan(ratios)
-    weights = np.abs(triangles.amounts[:, :, :-1]) * defined if average == "volume" else defined * 1.0
-    ratios, counts, total = np.where(defined, ratios, 0.0), defined.sum(axis=1), weights.sum(axis=1)
-    mean = ratio_or_zero(np.einsum("gij,gij->gj", weights, ratios), total)
-    deviations = ratios - mean[:, None, :]
+    ratios, is_outlier = triangles.link_ratios, np.zeros(triangles.links.shape, dtype=bool)
+    cells = np.flatnonzero(~np.isnan(ratios))
+    count, origins, ages = ratios.shape
+    by_age = Groups(cells // (origins * ages) * ages + cells % ages, count * ages)
+    weights = np.abs(triangles.amounts[:, :, :-1].ravel()[cells]) if average == "volume" else np.ones(len(cells))
+    total, mean = by_age.weighted_means(values := ratios.ravel()[cells], weights)
+    deviations = values - mean[by_age.codes]
     squares = weights * deviations**2
-    # A ratio is an outlier if leaving it out removes more than this share of the sum of squares.
-    freedom = np.maximum(np.arange(ratios.shape[1] + 1) - 2, 1)
+    # A ratio is an outlier if leaving it out removes more than a certain share of the sum of squares.
+    freedom = np.maximum(np.arange(origins + 1) - 2, 1)
     critical = special.stdtrit(freedom, OUTLIER_LEVEL / 2) ** 2
-    bound = np.where(counts >= _FEWEST, (critical / (critical + freedom))[counts], 2.0) * squares.sum(axis=1)
-    others = 1 - weights * ratio_or_zero(np.ones(1), total)[:, None, :]
-    is_material = np.abs(deviations) > _MATERIAL * np.abs(mean)[:, None, :] * others
-    return np.asarray((squares > bound[:, None, :] * others) & is_material & (counts >= _FEWEST)[:, None, :])
+    bound = (critical / (critical + freedom))[by_age.sizes] * by_age.sum(squares)
+    others = 1 - weights / total[by_age.codes]
+    far = np.flatnonzero(squares > bound[by_age.codes] * others)
+    age = by_age.codes[far]
+    is_material = np.abs(deviations[far]) > _MATERIAL * np.abs(mean[age]) * others[far]
+    is_outlier.ravel()[cells[far]] = is_material & (by_age.sizes[age] >= _FEWEST)
+    return is_outlier
 
 
 def calendar_effects(ratios: Stack, diagonals: Codes) -> NormalTest:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from app.estimators.arrays import Mask, Matrix, Vector
+from app.estimators.arrays import Codes, Mask, Matrix, Vector
 from app.estimators.reserving import link_ratios, tails
 from app.estimators.reserving.discounting import YieldCurve
 from app.estimators.reserving.payments import Payments, future_payments
@@ -17,7 +17,7 @@ from app.kinds.triangle_reserve.projection import Projection
 from app.kinds.triangle_reserve.schema import TriangleRequest
 from app.kinds.triangle_reserve.scoring import has_held_out, held_out
 from app.kinds.triangle_reserve.sheets import Sheet
-from app.tabular.building import build_table
+from app.tabular.building import build_table, list_column
 from app.tabular.labels import compact
 
 
@@ -36,7 +36,7 @@ def all_tables(
         table = (
             pieces[0] if len(pieces) == 1 else pa.concat_tables(pieces, promote_options="permissive").sort_by("group")
         )
-        return table.set_column(0, "group", batches.paths.take(table["group"].to_numpy()))
+        return table.set_column(0, "group", _taken(batches.paths, table["group"].to_numpy()))
 
     return totals, {
         "origins": joined([part.origins() for part in parts]),
@@ -47,6 +47,19 @@ def all_tables(
         "link_ratios": joined([part.link_ratios() for part in parts]),
         "assumption_tests": joined([part.assumption_tests() for part in parts]),
     }
+
+
+def _taken(paths: pa.Array, groups: Codes) -> pa.Array:
+    """Return `paths.take(groups)`. Taking the labels themselves is quicker than taking their lists."""
+    labels = paths.flatten()
+    width = len(labels) // len(paths)
+    places = np.arange(len(labels), dtype=np.int32).reshape(len(paths), width).take(groups, axis=0)
+    return list_column(labels.take(places.ravel()), len(groups), width)
+
+
+def _places(cells: Mask) -> list[Codes]:
+    """Return `np.nonzero(cells)`, which is slow in three dimensions."""
+    return [np.broadcast_to(index, cells.shape)[cells] for index in np.indices(cells.shape, sparse=True)]
 
 
 def _groups(batches: Batches, totals: dict[str, Vector]) -> pa.Table:
@@ -159,15 +172,17 @@ class _Tables:
         shown[:, :, :-1] = (triangles.known | triangles.ahead) & (np.arange(width) <= oldest[:, None, None])
         shown[:, :, -1] = triangles.present & (self.projection.pattern.factors[:, -1:] != 1)
         shown &= self._sound[:, None, None]
-        group, origin, column = np.nonzero(shown)
+        group, origin, column = _places(shown)
         ages = self.sheet.shown(np.column_stack([np.tile(columns, (len(oldest), 1)), columns[oldest] + 1]))
+        increments = square.copy()
+        increments[:, :, 1:] -= square[:, :, :-1]
         return build_table(
             group=self.sheet.members[group],
             origin=self.sheet.origins.labels.names.take(origin),
-            development=ages[group, column],
-            incremental=np.diff(square, axis=2, prepend=0.0)[shown],
+            development=np.broadcast_to(ages[:, None, :], shown.shape)[shown],
+            incremental=increments[shown],
             cumulative=square[shown],
-            observed=column <= triangles.latest_age[group, origin],
+            observed=(np.arange(width + 1) <= triangles.latest_age[:, :, None])[shown],
             tail=column == width,
         )
 
@@ -188,7 +203,7 @@ class _Tables:
     def link_ratios(self) -> pa.Table:
         triangles, used = self.sheet.triangles, self.projection.pattern.used
         shown = np.isfinite(triangles.link_ratios) & self._sound[:, None, None]
-        group, origin, age = np.nonzero(shown)
+        group, origin, age = _places(shown)
         return build_table(
             group=self.sheet.members[group],
             origin=self.sheet.origins.labels.names.take(origin),
