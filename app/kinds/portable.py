@@ -27,6 +27,7 @@ from app.problems import InputError, ProblemError, TooLargeError, quoted
 FORMAT, FORMAT_VERSION = "credence-fit", 1
 _TABLE_NAME = re.compile(r"[\w/.-]{1,200}", re.ASCII)
 _MOST_TRIAL_ROWS = 500
+_SLICE = 2000  # items
 
 
 class _Warning(Strict):
@@ -94,6 +95,11 @@ def blaming_the_file(reason: str) -> Iterator[None]:
 
 
 def _canonical(value: Any) -> bytes:
+    """Return compact JSON, written in slices so that other threads, which may be quoting, get their turn."""
+    if type(value) is dict:
+        return b"{%b}" % b",".join(b"%b:%b" % (_canonical(key), _canonical(item)) for key, item in value.items())
+    if type(value) is list and len(value) > _SLICE:
+        return b"[%b]" % b",".join(_canonical(value[at : at + _SLICE])[1:-1] for at in range(0, len(value), _SLICE))
     # The standard library's spelling of numbers, unlike that of the quicker ones, is the same in every version.
     return json.dumps(value, separators=(",", ":")).encode()
 

@@ -85,6 +85,15 @@ def test_a_file_holds_no_column_of_the_data_that_the_result_lacks(tmp_path):
     assert credence.load(tmp_path / "fit.json").quote([{"risk": 2}]) == fit.quote([{"risk": 2}])
 
 
+def test_the_checksum_of_a_long_table_is_the_one_that_the_manual_defines():
+    fit = credence.fit(
+        "buhlmann-straub", {"risk": [*range(4500)] * 2, "loss": [*range(9000)]}, entity="risk", value="loss"
+    )
+    file = json.loads(fit.export())
+    assert file["sha256"] == json.loads(signed(file["fit"]))["sha256"]
+    assert file["fit"]["tables"]["entities"]["entity"]["values"] == [*map(str, range(4500))]
+
+
 def test_columns_keep_their_types_and_digits():
     table = pa.table(
         {

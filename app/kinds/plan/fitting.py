@@ -11,7 +11,7 @@ from app.estimators.arrays import Vector
 from app.estimators.plan import PremiumError, UnreachableError, balance, price_row
 from app.kinds.kind import Context, Fit
 from app.kinds.plan import tables
-from app.kinds.plan.reading import Book, PricedBook, price, read_book, refusing_bad_premiums
+from app.kinds.plan.reading import Book, PricedBook, price, read_book, refusing_bad_premiums, too_large_to_add
 from app.kinds.plan.replies import PlanDiagnostics, PlanParameters
 from app.kinds.plan.request import DEEPEST, Balance, PlanRequest, PlanStep, too_deep
 from app.kinds.plan.steps import ReadyPlan, bad_premium, fit_key, naming, upload_key
@@ -121,7 +121,7 @@ def _target(asked: Balance, book: Book) -> tuple[float, Vector]:
     """Return the total to reach, and the weights that it is taken with."""
     if asked.total is not None:
         return asked.total, book.weights
-    if not 0 < book.current_total < math.inf:
+    if not book.current_total:
         detail = f"No row has both a weight and a current premium in {quoted(asked.current)}. Balance to a `total`."
         raise InputError(detail, field="balance.current", column=asked.current)
     return book.current_total * (1 + (asked.change or 0)), book.renewal_weights
@@ -136,7 +136,7 @@ def _balance_factor(request: PlanRequest, asked: Balance, plan: ReadyPlan, book:
     except UnreachableError as error:
         lowest, highest = max(error.lowest, 0.0), error.highest
         if not math.isfinite(lowest):
-            raise InputError("The book's total is too large to add up. Check its units.", code="not_finite") from None
+            raise too_large_to_add(f"after step {quoted(step.name)}") from None
         reach = _range(lowest, highest, lambda total: figure(total, 9))
         if asked.total is None:
             reach += f", a change {_range(lowest, highest, lambda total: f'{total / book.current_total - 1:+.2%}')}"
@@ -155,8 +155,6 @@ def _range(lowest: float, highest: float, written: Callable[[float], str]) -> st
 def _parameters(priced: PricedBook, factor: float | None) -> PlanParameters:
     book, weight = priced.book, priced.book.weights.sum()
     total, current, renewed = book.total(priced.premiums), book.current_total, book.renewal_weights @ priced.premiums
-    if not math.isfinite(total + current):
-        raise InputError("The book's total is too large to add up. Check its units.", code="not_finite")
     return PlanParameters(
         balance_factor=factor,
         total=total,

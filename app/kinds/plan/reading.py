@@ -13,7 +13,7 @@ from app.kinds.plan.lookups import book_currents
 from app.kinds.plan.request import PlanRequest
 from app.kinds.plan.steps import Reader, ReadyPlan, bad_premium, in_step
 from app.kinds.shared.books import book_quotes
-from app.problems import InputError, ProblemError
+from app.problems import InputError, ProblemError, quoted
 from app.tabular.table import Table
 
 
@@ -71,7 +71,10 @@ def read_book(request: PlanRequest, plan: ReadyPlan, table: Table, progress: Cal
             raise in_step(name, error, plan.fields[name]) from None
         progress(0.6 * done / len(plan.readers))
     column = request.current_column
-    return Book(table, weights, book_currents(table, column) if column else np.full(len(table), np.nan), numbers)
+    book = Book(table, weights, book_currents(table, column) if column else np.full(len(table), np.nan), numbers)
+    if book.current_total == np.inf:
+        raise too_large_to_add("at current premiums")
+    return book
 
 
 def _numbers(reader: Reader, table: Table) -> dict[str, Vector]:
@@ -92,6 +95,8 @@ def price(request: PlanRequest, plan: ReadyPlan, book: Book) -> PricedBook:
     def watch(step: Step, before: Vector, after: Vector) -> None:
         require_premiums(step, before, after)
         priced.totals[step.name] = book.total(before), book.total(after)
+        if priced.totals[step.name][1] == np.inf:
+            raise too_large_to_add(f"after step {quoted(step.name)}")
         if step.name in limits:
             for direction, moved in (("raised", after > before), ("lowered", after < before)):
                 weights = book.weights[moved]
@@ -104,6 +109,10 @@ def price(request: PlanRequest, plan: ReadyPlan, book: Book) -> PricedBook:
     if limits:
         priced.unlimited = price_book(_without(plan.steps, limits), book.numbers, ones, None)
     return priced
+
+
+def too_large_to_add(when: str) -> InputError:
+    return InputError(f"The book's total {when} is too large to add up. Check its units.", code="not_finite")
 
 
 def _without(steps: Sequence[Step], names: list[str]) -> list[Step]:

@@ -106,7 +106,7 @@ class ReadyPlan:
         if step.limit:
             name = step.limit.current
             currents = lookups.current_premiums(name)
-            return Reader(currents, (), [name], (math.nan,) * 2, lambda book: lookups.book_currents(book, name))
+            return Reader(currents, (), [name], of_book=lambda book: lookups.book_currents(book, name))
         if step.trend and not isinstance(step.trend.to, date):
             return Reader(lookups.trend_to(step.trend.to.column, step.trend), [step.trend.to.column])
         name = str(step.column)

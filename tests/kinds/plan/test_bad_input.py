@@ -93,6 +93,11 @@ def test_a_bad_plan_is_refused(make, message):
     assert message in refusal(make).detail
 
 
+def test_a_step_that_only_a_limit_keeps_from_going_negative_is_allowed():
+    fit = plan({"factor": 10}, {"limit": {"current": "now", "down": 0}}, {"add": -20})
+    assert fit.quote([{"now": 50}])[0]["premium"] == 30
+
+
 def test_a_plan_may_nest_up_to_the_limit():
     assert plan(nested(4)).quote([{}])[0]["premium"] == plan({"fit": plan(nested(3))}).quote([{}])[0]["premium"] == 2
 
