@@ -20,7 +20,7 @@ from app.limits import MIB, Limits
 from app.problems import ProblemError
 from app.store.rows import Record
 
-# What checking may take: a fixed part, and a part for each MiB of the file. Sound files take a tenth of it or less.
+# What checking may take: a fixed part, and a part for each MiB of the file. Sound files take under a fifth of it.
 _SECONDS, _SECONDS_A_MIB = 15, 3
 _MEMORY, _MEMORY_A_BYTE = 400 * MIB, 40
 

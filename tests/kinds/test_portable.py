@@ -155,10 +155,12 @@ def test_a_file_is_held_to_the_limits(limit):
 
 def test_damage_that_only_a_later_quote_finds_is_blamed_on_the_file():
     fit = json.loads(export_fit(example_fit("buhlmann-straub", 1)[0]))["fit"]
-    for column in fit["tables"]["_levels"].values():
-        del column["values"][2:]
+    levels = arrow_table(fit["tables"]["_levels"], finite=False)
+    fit["tables"]["_levels"] = plain_table(levels[:3])
+    imported = import_fit(signed(fit))
+    assert imported.quote([{"state": 1, "quarter": 15}])
     with pytest.raises(ProblemError, match="cannot be used"):
-        import_fit(signed(fit)).quote([{"state": 5, "quarter": 15}])
+        imported.quote([{"state": 5, "quarter": 15}])
 
 
 def tampered(fit, random):
