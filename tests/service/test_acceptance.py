@@ -1,4 +1,4 @@
-"""The black-box cases, whose values come from independent programs."""
+"""The black-box checks, whose values come from independent programs, known truths and real outcomes."""
 
 import os
 import subprocess
@@ -7,14 +7,42 @@ import sys
 import pytest
 
 from tests.environment import ROOT, shared
+from tests.service.portfolios import on_sqlite
 
-CASES = sorted(path.stem for path in (ROOT.parent / "shared/acceptance/cases").glob("*.json")) or ["missing"]
+
+def files_in(folder):
+    found = (ROOT.parent / "shared/acceptance" / folder).glob("*.json")
+    return sorted(f"{folder}/{path.name}" for path in found) or [f"{folder}/missing.json"]
 
 
-@pytest.mark.parametrize("cases", CASES)
-def test_acceptance(shared_server, backend, cases):
-    runner, file = shared("acceptance/run"), shared(f"acceptance/cases/{cases}.json")
-    deployment, server = shared_server(backend)
-    environment = os.environ | {"CREDENCE_API_KEY": deployment.key()}
-    done = subprocess.run([sys.executable, runner, server.url, file], env=environment, capture_output=True, text=True)
+@pytest.fixture
+def check(shared_server, backend):
+    def run(script, *arguments):
+        script = shared(f"acceptance/{script}")
+        deployment, server = shared_server(backend)
+        command = [sys.executable, script, server.url, *arguments]
+        environment = os.environ | {"CREDENCE_API_KEY": deployment.key()}
+        return subprocess.run(command, env=environment, capture_output=True, text=True)
+
+    return run
+
+
+@pytest.mark.parametrize("cases", [*files_in("cases"), *files_in("faults")])
+def test_acceptance(check, cases):
+    done = check("run", shared(f"acceptance/{cases}"))
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.slow
+@on_sqlite
+@pytest.mark.parametrize("part", ["tariffs", "panel", "reserves"])
+def test_accuracy_on_real_outcomes(check, part):
+    done = check("accuracy", part)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.slow
+@on_sqlite
+def test_intervals_cover_the_truth(check):
+    done = check("coverage")
     assert done.returncode == 0, done.stdout + done.stderr
