@@ -1,10 +1,11 @@
-"""Mack against chainladder, and the GLM reserve against the three regressions that it is made of."""
+"""Mack and the bootstrap against chainladder, pooled reserves against Mack, and the GLM reserve against its parts."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv
 
 from app.estimators.reserving.lag_curves import Weibull
@@ -15,7 +16,7 @@ from app.kinds.local import fit
 from app.kinds.shared.design import read_design
 from app.limits import Limits
 from app.tabular.table import Table
-from benchmarks.harness import Measurement, Scalable, largest_difference, median_time, run_peer
+from benchmarks.harness import Measurement, Scalable, largest_difference, median_time, public_data, run_peer
 
 FIRST, DAYS = np.datetime64("2021-01-01"), 1461
 TERMS = ["cover", "area", "age"]
@@ -39,6 +40,30 @@ def mack() -> Iterator[Measurement]:
     difference = largest_difference([ours[key] for key in positive], [theirs[key] for key in positive])
     name = f"Mack, {len(ours)} paid triangles of `clrd`"
     yield Measurement(name, "chainladder", seconds, peer["seconds"], 4, difference=difference, tolerance=1e-6)
+
+
+def pooled() -> Iterator[Measurement]:
+    squares = csv.read_csv(public_data("schedule_p_1988.csv.gz"))
+    table = squares.filter(pc.field("origin") + pc.field("development") <= 1998)
+    fields = {"origin": "origin", "development": "development", "value": "paid", "by": ["line", "company"]}
+    more = {"method": "pooled", "pool": ["line"], "reported": "reported", "premium": "premium"}
+    ladder, _ = median_time(lambda: fit("triangle-reserve", table, **fields))
+    seconds, fitted = median_time(lambda: fit("triangle-reserve", table, **fields, **more), runs=5)
+    name = f"Pooled reserves with percentiles, {fitted.result.diagnostics.triangles} triangles of `schedule_p_1988`"
+    yield Measurement(name, "our Mack", seconds, ladder, 50, rule="at most")
+
+
+def bootstrap() -> Iterator[Measurement]:
+    cells, draws = csv.read_csv(public_data("taylor_ashe.csv")), 10_000
+    origins, ages = cells["origin"].to_numpy() + 2000, cells["development"].to_numpy()
+    table = pa.table({"origin": origins, "valued": origins + ages - 1, "paid": cells["cumulative"]})
+    peer = run_peer("bootstrap_chainladder.py", table, str(draws))
+    fields = {"origin": "origin", "development": "valued", "value": "paid", "distribution": "bootstrap", "draws": draws}
+    seconds, fitted = median_time(lambda: fit("triangle-reserve", table, **fields))
+    # Both sides are random, so they agree only to the error of so many draws.
+    difference = largest_difference(fitted.result.tables["percentiles"]["reserve"][:5], peer["percentiles"])
+    name = f"Bootstrap of `taylor_ashe`, {draws:,} draws"
+    yield Measurement(name, "chainladder", seconds, peer["seconds"], 10, difference=difference, tolerance=0.02)
 
 
 def glm_reserve() -> Iterator[Measurement]:
@@ -105,12 +130,14 @@ def simulated_book(count: int) -> tuple[pa.Table, pa.Table]:
     return pa.table({"start": FIRST + starts, **known, **columns}), pa.table(claims)
 
 
-def _triangles(multiple: int) -> Callable[[], Any]:
+def _triangles(multiple: int, method: str = "chain-ladder") -> Callable[[], Any]:
     random, count = np.random.default_rng(5), 775 * multiple
     paid = (random.gamma(8, 100, (count, 10, 10)) * 0.7 ** np.arange(10)).cumsum(axis=2)
     company, origin, age = np.nonzero(np.broadcast_to(np.add.outer(range(10), range(10)) < 10, paid.shape))
     table = pa.table({"company": company, "origin": 2015 + origin, "age": age + 1, "paid": paid[company, origin, age]})
-    return lambda: fit("triangle-reserve", table, origin="origin", development="age", value="paid", by=["company"])
+    return lambda: fit(
+        "triangle-reserve", table, origin="origin", development="age", value="paid", by=["company"], method=method
+    )
 
 
 def _book(multiple: int) -> Callable[[], Any]:
@@ -118,5 +145,9 @@ def _book(multiple: int) -> Callable[[], Any]:
     return lambda: fit_reserve(policies, claims)
 
 
-BENCHMARKS = [mack, glm_reserve]
-SCALABLE = [Scalable("triangle-reserve", _triangles), Scalable("glm-reserve", _book)]
+BENCHMARKS = [mack, pooled, bootstrap, glm_reserve]
+SCALABLE = [
+    Scalable("triangle-reserve", _triangles),
+    Scalable("triangle-reserve, pooled", lambda multiple: _triangles(multiple, "pooled")),
+    Scalable("glm-reserve", _book),
+]

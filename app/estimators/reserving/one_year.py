@@ -17,24 +17,25 @@ def one_year_errors(triangles: Triangles, pattern: Pattern, square: Stack, age_y
     A selected factor is taken to stay as it is. A tail counts as one more step, from the oldest age.
     """
     starts = age_years[np.minimum(np.arange(len(age_years)), triangles.oldest_age[:, None])]
-    is_soon = starts[:, None, :] - triangles.at_latest(starts)[:, :, None] < 1 - 1e-6
-    amounts = square[:, :, :-1] * triangles.ahead
-    soon, later = amounts * is_soon, amounts * ~is_soon
+    later = square[:, :, :-1] * triangles.ahead
+    soon = later * (starts[:, None, :] < triangles.at_latest(starts)[:, :, None] + 1 - 1e-6)
+    later -= soon
     carried = np.column_stack([pattern.to_ultimate[:, 1:], np.ones(len(square))]) ** 2
-    process, estimation = (np.nan_to_num(v) * carried for v in (pattern.variances, pattern.factor_variances))
+    process, estimation = pattern.variances * carried, pattern.factor_variances * carried
+    is_unknown = np.isnan(process + estimation)
+    process, estimation = np.where(is_unknown, 0.0, process), np.where(is_unknown, 0.0, estimation)
 
-    # The new factor is a weighted mean of the old one and the new link ratios. `pull` is its slope in a new amount.
-    weights = np.abs(soon) if pattern.average == "volume" else (soon != 0).astype(float)
-    volume = ratio_or_zero(process, estimation) + weights.sum(axis=1)
-    pull = ratio_or_zero(weights, soon * volume[:, None])
-    pull *= (estimation > 0)[:, None] if pattern.selected is None else ((estimation > 0) & ~pattern.selected)[:, None]
-    noise = process[:, None] * ratio_or_zero(soon**2, weights)
+    # The new factor is a weighted mean of the old one and of the year's link ratios, whose weight is `added`.
+    spread = np.abs(soon) if pattern.average == "volume" else soon**2
+    noise, moved = np.einsum("gij->gj", spread), np.einsum("gij->gj", soon)
+    added = noise if pattern.average == "volume" else np.count_nonzero(soon, axis=1).astype(float)
+    pull = ratio_or_zero(estimation, process + estimation * added)
+    pull = pull if pattern.selected is None else pull * ~pattern.selected
+    of_factor, through = pull**2 * added * (process + estimation * added), pull * np.einsum("gij->gj", later)
 
-    def variance(slopes: Stack) -> Stack:
-        """(G, J), of a weighted sum of the year's surprises, which share the error of their factor."""
-        return np.asarray((slopes**2 * noise).sum(axis=1) + (slopes * soon).sum(axis=1) ** 2 * estimation)
-
-    origins = (noise + soon**2 * estimation[:, None] + later**2 * variance(pull)[:, None]).sum(axis=2)
-    totals = variance(1 + pull * later.sum(axis=1, keepdims=True)).sum(axis=1)
-    is_unknown = ((amounts != 0) & np.isnan(pattern.variances + pattern.factor_variances)[:, None]).any(axis=2)
-    return SquaredErrors(np.where(is_unknown, np.nan, origins), np.where(is_unknown.any(axis=1), np.nan, totals))
+    origins = np.einsum("gij,gj->gi", spread, process) + np.einsum("gij,gij,gj->gi", soon, soon, estimation)
+    origins += np.einsum("gij,gij,gj->gi", later, later, of_factor)
+    by_age = process * (noise + through * (2 * moved + through * added)) + estimation * (moved + through * added) ** 2
+    if is_unknown.any():
+        origins[((soon + later != 0) & is_unknown[:, None]).any(axis=2)] = np.nan
+    return SquaredErrors(origins, np.where(np.isnan(origins).any(axis=1), np.nan, by_age.sum(axis=1)))

@@ -1,6 +1,7 @@
 """The percentiles of a reserve from its standard error, and how far triangles move together."""
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri, stdtrit
 
 from app.estimators.arrays import Codes, Matrix, Stack, Vector
@@ -50,12 +51,11 @@ def link_residuals(triangles: Triangles, pattern: Pattern) -> Stack:
 
 def by_diagonal(residuals: Stack, diagonals: Codes, count: int) -> Matrix:
     """Return the standardised sum, (G, count), of standardised residuals, (G, I, K), in each calendar period."""
-    cells = (np.arange(len(residuals))[:, None, None] * count + diagonals).ravel()
-    sums, sizes = (
-        np.bincount(cells, values.ravel(), len(residuals) * count).reshape(len(residuals), count)
-        for values in (np.clip(residuals, -3, 3), residuals != 0)
+    cells = sparse.csr_array(
+        (np.ones(diagonals.size), (diagonals.ravel(), np.arange(diagonals.size))), (count, diagonals.size)
     )
-    return ratio_or_zero(sums.astype(float), np.sqrt(sizes))
+    flat = residuals.reshape(len(residuals), diagonals.size).T
+    return ratio_or_zero(cells @ flat.clip(-3, 3), np.sqrt(cells @ (flat != 0))).T
 
 
 def common_correlation(shocks: Matrix, errors: Vector) -> float:
