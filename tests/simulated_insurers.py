@@ -57,12 +57,22 @@ def fit_pooled(table, **fields):
 
 
 def simulate_market(
-    seed, insurers=30, years=10, periods_a_year=1, claims=150, mean_lag=2.5, differences=1.0, shocks=0.0, speeding=0.0
+    seed,
+    insurers=30,
+    years=10,
+    periods_a_year=1,
+    claims=150,
+    mean_lag=2.5,
+    differences=1.0,
+    shocks=0.0,
+    speeding=0.0,
+    spread=1.0,
 ):
     """Insurers differ in size, loss ratio, speed and the adequacy of their case reserves, and share a cycle.
 
     `claims` is the median insurer's in a year. `shocks` is the deviation of a year's inflation, half of whose variance
-    is common to all. `speeding` is that of the yearly change in an insurer's speed of settlement.
+    is common to all. `speeding` is that of the yearly change in an insurer's speed of settlement, and
+    `spread` that of the logarithm of a claim.
     """
     random, count = np.random.default_rng(seed), years * periods_a_year
     starts = np.arange(count) / periods_a_year
@@ -75,7 +85,7 @@ def simulate_market(
     ratios = np.exp(own(0.2) + cycle + random.normal(0, 0.06, (insurers, years)).repeat(periods_a_year, axis=1))
     cell = np.repeat(np.arange(volumes.size), random.poisson(volumes * ratios).ravel())
     insurer = cell // count
-    amounts = random.lognormal(-0.5, 1.0, len(cell))
+    amounts = random.lognormal(-(spread**2) / 2, spread, len(cell))
     speeds = np.exp(own(0.2 * differences) + own(speeding) * (starts - years / 2)).ravel()[cell]
     lags = random.gamma(1.5, mean_lag / 1.5, len(cell)) * amounts**0.2 * speeds
     within = random.random(len(cell))

@@ -54,6 +54,13 @@ def test_it_beats_the_chain_ladder_with_whatever_columns_there_are(market):
         assert result.parameters.reserve == pytest.approx(market.outcomes.sum(), rel=0.07)
 
 
+@pytest.mark.parametrize("fields", [{}, {"reported": None}])
+def test_claims_in_mostly_empty_cells_are_not_taken_for_outliers(fields):
+    market = simulate_market(6, 16, years=7, periods_a_year=4, claims=25)
+    assert np.mean(np.diff(market.paid)[market.known[:, :, 1:]] == 0) > 0.6
+    assert fit_pooled(market.table(), **fields).parameters.reserve == pytest.approx(market.outcomes.sum(), rel=0.15)
+
+
 def test_triangles_with_one_exact_pattern_are_completed_exactly():
     premiums = np.array([[1.0], [4], [9]]) * 1.1 ** np.arange(6)
     paid = premiums[:, :, None] * np.array([0.2, 0.45, 0.6, 0.68, 0.71, 0.72])

@@ -23,6 +23,7 @@ _DRIFT, _VAGUE = 0.25, 0.5  # standard deviations of the collective γ: from yea
 _PRIOR_CELLS, _PRIOR_DEVIATIONS = 12, 30  # the weights of the pool's noise against a triangle's, and of a prior τ²
 _NEIGHBOUR_CELLS, _BENCHMARK_CELLS = 3, 30  # the weights of nearby ages, or of a benchmark, in the noise of an age
 _WILDEST = 6  # standard errors, past which a step is taken for a fault in the data and not for a large claim
+_STILL = 0.1  # the share of its usual size below which a step counts as no movement
 _ITERATIONS = 3
 
 
@@ -124,7 +125,8 @@ def fit_steps(steps: Steps, responses: Stack, mean: float, spread: float, given:
     units = np.where(used, sizes + smallest[:, None], 1.0) ** _VARIANCE_POWER
     products = np.stack([z[..., 0] ** 2, z[..., 0] * z[..., 1], z[..., 1] ** 2], axis=3)
 
-    members, noise = pools.sum(used.any(axis=(1, 2))), _Noise(pools, steps.years, used, given.noise)
+    members, moves = pools.sum(used.any(axis=(1, 2))), used & (np.abs(responses) > _STILL * sizes)
+    noise = _Noise(pools, steps.years, used, moves, given.noise)
     priors, between = _Priors.of(steps.years, mean, given), np.nan_to_num(given.between, nan=spread**2)
     own_between, coefficients = between[codes], np.nan_to_num(given.coefficients, nan=mean)[codes]
     uncertainty = np.zeros_like(sizes)
@@ -144,7 +146,8 @@ def fit_steps(steps: Steps, responses: Stack, mean: float, spread: float, given:
     # Student's t discounts large claims, which a reserve must hold all the same. What the pool's steps still exceed
     # their fit by is put back in standard errors, so that a steady triangle does not pay for an erratic one.
     residuals = used * (responses - _dot(z, coefficients)) / np.sqrt(units * variances[:, None])
-    excess, cells = (pools.sum((steps.weights * v).sum(axis=1)) for v in (residuals.clip(-_WILDEST, _WILDEST), used))
+    wildest = _WILDEST / noise.moving[:, None]
+    excess, cells = (pools.sum((steps.weights * v).sum(axis=1)) for v in (residuals.clip(-wildest, wildest), used))
     skew = given_or(given.skew, ratio_or_zero(excess @ noise.nearness, cells @ noise.nearness))
 
     gaps = np.where(np.isnan(given.noise) & (pools.sum(steps.weights.sum(axis=1)) == 0), np.nan, 0.0)
@@ -219,11 +222,17 @@ class _Priors:
 
 
 class _Noise:
-    """Var ε ÷ size^p is a pool's σ² at the age, times a factor for the triangle. Each call improves the estimates."""
+    """Var ε ÷ size^p is a pool's σ² at the age, times a factor for the triangle. Each call improves the estimates.
 
-    def __init__(self, pools: Pools, years: Vector, used: Mask, given: Matrix) -> None:
+    Where most steps are still, a claim is no outlier: it is all that there is to fit. So the errors are taken to be
+    nearer the normal as the share of steps that move gets smaller, and such ages say less about the factor.
+    """
+
+    def __init__(self, pools: Pools, years: Vector, used: Mask, moves: Mask, given: Matrix) -> None:
         self.pools, self.used, self.trust = pools, used, used.astype(float)
         self.nearness = np.exp(-np.abs(years[:-1, None] - years[:-1]))
+        self.moving = (moves.sum(axis=1) @ self.nearness + 0.5) / (used.sum(axis=1) @ self.nearness + 0.5)
+        self.freedom = (_ERROR_FREEDOM / self.moving**3)[:, None]
         self.given, self.by_age, self.factors = given, np.ones(given.shape), np.ones(len(used))
 
     def refit(self, squares: Stack) -> tuple[Matrix, Stack]:
@@ -239,9 +248,11 @@ class _Noise:
             weight = np.where(is_given, _BENCHMARK_CELLS, _NEIGHBOUR_CELLS)
             self.by_age = np.maximum((sums + weight * prior) / (counts + weight), 1e-10)
             by_age = self.by_age[pools.codes]
-            self.factors = ((own / by_age).sum(axis=1) + _PRIOR_CELLS) / (cells.sum(axis=1) + _PRIOR_CELLS)
+            self.factors = ((own / by_age * self.moving).sum(axis=1) + _PRIOR_CELLS) / (
+                (cells * self.moving).sum(axis=1) + _PRIOR_CELLS
+            )
             variances = by_age * self.factors[:, None]
-            self.trust = self.used * (_ERROR_FREEDOM + 1) / (_ERROR_FREEDOM + squares / variances[:, None])
+            self.trust = self.used * (self.freedom + 1) / (self.freedom + squares / variances[:, None])
         return variances, self.trust
 
 
