@@ -35,7 +35,7 @@ def poisson_glm() -> Iterator[Measurement]:
         largest_difference(errors[-len(numbers) :], peer["errors"]),
     )
     workload = f"Poisson GLM with standard errors, belgian_mtpl, {len(errors)} coefficients"
-    yield Measurement(workload, "glum", seconds, peer["seconds"], 1.5, difference=difference, tolerance=1e-5)
+    yield Measurement(workload, "glum", seconds, peer["seconds"], 4, difference=difference, tolerance=1e-5)
 
 
 def poisson_glmm() -> Iterator[Measurement]:
@@ -46,7 +46,7 @@ def poisson_glmm() -> Iterator[Measurement]:
     ours = [*first_premiums(fitted, policies), fitted.result.parameters.random_variances["postcode"]]
     difference = largest_difference(ours, [*peer["premiums"], peer["variance"]])
     workload = "Poisson GLMM, Laplace, belgian_mtpl, by postcode"
-    yield Measurement(workload, "glmmTMB", seconds, peer["seconds"], 15, difference=difference, tolerance=1e-3)
+    yield Measurement(workload, "glmmTMB", seconds, peer["seconds"], 25, difference=difference, tolerance=1e-3)
 
 
 def simulated_tariff(rows: int, levels: list[int], postcodes: int = 0) -> Callable[[], Fit]:

@@ -13,6 +13,7 @@ from scipy import sparse
 from app.estimators.arrays import Codes, Matrix, Vector
 
 _CHUNK_CELLS = 2**21
+_ONE_BLOCK = 4096  # cells
 _NARROW = 64  # columns, up to which a dense product beats the overhead of a sparse one
 
 
@@ -66,6 +67,26 @@ class Entries:
         return forms
 
 
+class Runs:
+    """Rows in `count` groups, taken a run of equal codes at a time if the runs are long, as in sorted classes."""
+
+    def __init__(self, codes: Codes, count: int) -> None:
+        changes = codes[1:] != codes[:-1]
+        self._codes, self._count, self._starts = codes, count, None
+        if 10 * np.count_nonzero(changes) < len(changes):  # `bincount` is at its slowest on long runs.
+            self._starts = np.append(0, np.flatnonzero(changes) + 1)
+            self._codes, self._lengths = codes[self._starts], np.diff(self._starts, append=len(codes))
+
+    def sum(self, values: Vector) -> Vector:
+        sums = values if self._starts is None else np.add.reduceat(values, self._starts)
+        return np.asarray(np.bincount(self._codes, sums, self._count), dtype=float)
+
+    def spread(self, by_group: Vector) -> Vector:
+        """Return each row's value of its group."""
+        picked = by_group.take(self._codes)
+        return picked if self._starts is None else np.repeat(picked, self._lengths)
+
+
 @dataclass(frozen=True)
 class _Block:
     """Terms that are read through one code for each row, so that one pass over the rows serves them all."""
@@ -83,16 +104,14 @@ class _Block:
         return vector if self.values is None else vector * self.values
 
     def sums(self, vector: Vector) -> Vector:
-        codes, vector = self.codes, self.scaled(vector)
-        if self._runs is not None:
-            codes, vector = codes[self._runs], np.add.reduceat(vector, self._runs)
-        return np.asarray(np.bincount(codes, vector, self.cells), dtype=float)
+        return self._runs.sum(self.scaled(vector))
+
+    def spread(self, by_cell: Vector) -> Vector:
+        return self._runs.spread(by_cell)
 
     @cached_property
-    def _runs(self) -> Codes | None:
-        """Where each run of equal codes starts, if they are long. `bincount` is at its slowest on those."""
-        changes = self.codes[1:] != self.codes[:-1]
-        return np.append(0, np.flatnonzero(changes) + 1) if 10 * np.count_nonzero(changes) < len(changes) else None
+    def _runs(self) -> "Runs":
+        return Runs(self.codes, self.cells)
 
 
 @dataclass(frozen=True)
@@ -114,7 +133,7 @@ class Design:
         columns, numbers = self._numeric
         total = coefficients[columns] @ numbers
         for block in self._blocks:
-            total += block.scaled((block.loadings @ coefficients[block.columns]).take(block.codes))
+            total += block.scaled(block.spread(block.loadings @ coefficients[block.columns]))
         return np.asarray(total)
 
     def times_rows(self, table: Matrix, rows: Codes) -> Vector:
@@ -148,10 +167,15 @@ class Design:
             gram[np.ix_(rows, columns)], gram[np.ix_(columns, rows)] = part, part.T
 
         columns, numbers = self._numeric
-        weighted = numbers * weights
-        put(columns, columns, weighted @ numbers.T)
-        for block in self._blocks:
-            sums = [block.sums(row) for row in weighted]
+        products = np.empty((len(columns), len(columns)))
+        by_block: list[list[Vector]] = [[] for _ in self._blocks]
+        for index, row in enumerate(numbers):  # One column at a time stays in the processor's cache.
+            weighted = weights if index == 0 and self._has_intercept else row * weights
+            products[index, index:] = products[index:, index] = numbers[index:] @ weighted
+            for block, sums in zip(self._blocks, by_block, strict=True):
+                sums.append(block.sums(weighted))
+        put(columns, columns, products)
+        for block, sums in zip(self._blocks, by_block, strict=True):
             if sums:
                 put(columns, block.columns, np.array(sums) @ block.loadings)
             # With an intercept, the weight of each cell is already among those sums.
@@ -169,10 +193,10 @@ class Design:
         forms = np.einsum("kn,kn->n", matrix[np.ix_(columns, columns)] @ numbers, numbers)
         for block in self._blocks:
             own = (block.loadings * (block.loadings @ matrix[np.ix_(block.columns, block.columns)])).sum(axis=1)
-            part = block.scaled(own.take(block.codes))
+            part = block.scaled(block.spread(own))
             mixed = 2 * matrix[np.ix_(columns, block.columns)] @ block.loadings.T
             for by_cell, row in zip(mixed, numbers, strict=True):
-                part += by_cell.take(block.codes) * row
+                part += block.spread(by_cell) * row
             forms += block.scaled(part)
         for left, right, cells in self._pairs():
             table = 2 * left.loadings @ matrix[np.ix_(left.columns, right.columns)] @ right.loadings.T
@@ -208,10 +232,9 @@ class Design:
     def _numeric(self) -> tuple[Codes, Matrix]:
         """The columns that every row has, and their values, (k, n)."""
         indices = [index for index, term in enumerate(self.terms) if term.codes is None and term.width]
-        numbers = np.ones((len(indices), self.rows))
+        numbers = np.empty((len(indices), self.rows))
         for row, index in zip(numbers, indices, strict=True):
-            if (values := self.terms[index].values) is not None:
-                row[:] = values
+            row[:] = 1.0 if (values := self.terms[index].values) is None else values
         return self.starts[indices], numbers
 
     @cached_property
@@ -219,6 +242,8 @@ class Design:
         # The table of a pair of blocks should be no larger than the rows, and should fit in the processor's cache.
         most_cells = min(isqrt(self.rows), 512)
         coded = [index for index, term in enumerate(self.terms) if term.codes is not None and term.width]
+        if prod(self.terms[i].width + 1 for i in coded) <= min(self.rows // 16, _ONE_BLOCK):
+            most_cells = _ONE_BLOCK  # With one block there is no pair.
         merged: list[list[int]] = []
         for index in sorted((i for i in coded if self.terms[i].values is None), key=lambda i: -self.terms[i].width):
             roomy = (group for group in merged if prod(self.terms[i].width + 1 for i in [*group, index]) <= most_cells)
@@ -232,7 +257,8 @@ class Design:
         terms = [self.terms[index] for index in indices]
         codes = np.asarray(terms[0].codes, np.intp)
         for term in terms[1:]:
-            codes = codes * (term.width + 1) + np.asarray(term.codes)
+            codes = codes * (term.width + 1)
+            codes += np.asarray(term.codes)
         shape = [term.width + 1 for term in terms]
         cells = np.unravel_index(np.arange(prod(shape)), shape)
         by_cell = Design(prod(shape), [Term(term.width, own) for term, own in zip(terms, cells, strict=True)])

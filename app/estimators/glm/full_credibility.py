@@ -10,6 +10,7 @@ from scipy import special
 from app.estimators.arrays import Vector
 from app.estimators.glm import student
 from app.estimators.glm.links import Link
+from app.estimators.threads import background
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,9 @@ def _relative_margins(standard: Standard, link: Link, freedom: float) -> tuple[V
 
 
 def _chance(below: Vector, above: Vector, deviation: Vector, freedom: float) -> Vector:
-    return 1 - student.tail(above / deviation, freedom) - student.tail(below / deviation, freedom)
+    with background(np.size(deviation)) as start:
+        too_high = start(student.tail, above / deviation, freedom)
+        return 1 - student.tail(below / deviation, freedom) - too_high()
 
 
 def volume_multiple(target: Vector, shared: Vector, own: Vector, credibility: Vector) -> Vector:

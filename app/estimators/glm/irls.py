@@ -46,9 +46,9 @@ def fit_glm(
 ) -> GlmFit:
     """Fit g(μ) = Xβ + offset. X has independent columns, of which the first is the intercept."""
     with np.errstate(all="ignore"):
-        if start is None or not np.isfinite(model.at(design.times(start) + offset).deviance):
-            start = _overall_mean(design, model, offset)
-        fitted = _iterate(design, model, offset, start, tick)
+        if start is None or not np.isfinite((point := model.at(design.times(start) + offset)).deviance):
+            start, point = _overall_mean(design, model, offset)
+        fitted = _iterate(design, model, start, point, tick)
         if _can_reach_edge(model) and (not fitted.converged or _touches_edge(model, fitted.point)):
             return _approach_edge(design, model, offset, tick)
         return fitted
@@ -60,26 +60,27 @@ def pearson_dispersion(model: Model, fitted: GlmFit) -> float:
     return model.pearson_statistic(fitted.point.mean) / spare if spare > 0 else np.nan
 
 
-def _overall_mean(design: Design, model: Model, offset: Vector | float) -> Vector:
-    mean = np.average(model.response, weights=model.weights, keepdims=True)
-    start = np.zeros(design.width)
+def _overall_mean(design: Design, model: Model, offset: Vector | float) -> tuple[Vector, Point]:
+    mean, start = model.average, np.zeros(design.width)
     start[0] = model.link.predictor(mean)[0]
     if np.ndim(offset):
         manual = np.average(model.link.mean(np.asarray(offset)), weights=model.weights, keepdims=True)
         start[0] -= model.link.predictor(manual)[0]
         if np.isfinite(start[0]) and not np.isfinite(model.at(start[0] + np.asarray(offset)).deviance):
             start[0] = 0.0  # Under a link with an edge, the shift took some mean across it.
-    if not (np.isfinite(start[0]) and np.isfinite(model.at(start[0] + offset + np.zeros(design.rows)).deviance)):
+        point = model.at(start[0] + np.asarray(offset))
+    else:
+        point = model.at(start[:1] + offset).take(np.zeros(design.rows, np.intp))
+    if not (np.isfinite(start[0]) and np.isfinite(point.deviance)):
         raise InputError(
             f"The response averages {figure(mean[0])}, which this family cannot fit through the {model.link.name} "
             "link. Check the response and its unit, or choose another family or link.",
             field="response",
         )
-    return start
+    return start, point
 
 
-def _iterate(design: Design, model: Model, offset: Vector | float, start: Vector, tick: Callable[[], None]) -> GlmFit:
-    coefficients, point = start, model.at(design.times(start) + offset)
+def _iterate(design: Design, model: Model, coefficients: Vector, point: Point, tick: Callable[[], None]) -> GlmFit:
     first_deviance, free = point.deviance, np.ones(design.width, dtype=bool)
     separation: Separation | None = None
     can_separate = model.link.name not in ("identity", "sqrt")
@@ -87,10 +88,12 @@ def _iterate(design: Design, model: Model, offset: Vector | float, start: Vector
     while not converged and iterations < _MOST_ITERATIONS:
         tick()
         iterations += 1
-        step, gain = _newton_step(design, active, point, free)
+        step, gain, information = _newton_step(design, active, point, free)
         move = design.times(step)
         counted = move if separation is None else move[~separation.rows]
-        converged = bool(np.abs(counted).max(initial=0.0) <= _SETTLED * model.predictor_unit(point))
+        converged = bool(
+            max(counted.max(initial=0.0), -counted.min(initial=0.0)) <= _SETTLED * model.predictor_unit(point)
+        )
         if not converged and gain <= _FLAT * first_deviance and can_separate:
             found = find_separation(design, model, point, move, separation)
             if found is not None:
@@ -102,7 +105,8 @@ def _iterate(design: Design, model: Model, offset: Vector | float, start: Vector
         coefficients = coefficients + length * step
         if length == 0:
             break
-    information = design.gram(active.derivatives(point, observed=False)[1])
+    if not (converged and model.is_canonical):  # Otherwise the last step was too short to change it.
+        information = design.gram(active.derivatives(point, observed=False)[1])
     try:
         covariance = padded_inverse(information, free)
     except np.linalg.LinAlgError:
@@ -115,8 +119,8 @@ def _nearest_inverse(information: Matrix, free: Mask) -> Matrix:
     return padded_inverse(information + 1e-12 * np.diag(information.diagonal() + 1e-200), free)
 
 
-def _newton_step(design: Design, model: Model, point: Point, free: Mask) -> tuple[Vector, float]:
-    """Return the step and the fall in deviance that it promises. Fisher scoring stands in where Newton cannot."""
+def _newton_step(design: Design, model: Model, point: Point, free: Mask) -> tuple[Vector, float, Matrix]:
+    """Return the step, the fall in deviance that it promises, and X'WX. Fisher scoring stands in if Newton fails."""
     step = np.zeros(design.width)
     for observed in (True, False):
         score, weights = model.derivatives(point, observed=observed)
@@ -128,7 +132,7 @@ def _newton_step(design: Design, model: Model, point: Point, free: Mask) -> tupl
         except np.linalg.LinAlgError:
             continue
         break
-    return step, float(step @ gradient)
+    return step, float(step @ gradient), information
 
 
 def search_line(
@@ -167,11 +171,10 @@ def _touches_edge(model: Model, point: Point) -> bool:
 
 def _approach_edge(design: Design, model: Model, offset: Vector | float, tick: Callable[[], None]) -> GlmFit:
     """Maximise with means held inside their range. Responses drawn towards the average act as a fading barrier."""
-    average = np.average(model.response, weights=model.weights)
-    coefficients, iterations = _overall_mean(design, model, offset), 0
+    coefficients, iterations = _overall_mean(design, model, offset)[0], 0
     for pull in 10.0 ** -np.arange(1, 11):
-        softened = replace(model, response=model.response + pull * (average - model.response))
-        trial = _iterate(design, softened, offset, coefficients, tick)
+        softened = replace(model, response=model.response + pull * (model.average - model.response))
+        trial = _iterate(design, softened, coefficients, softened.at(design.times(coefficients) + offset), tick)
         if iterations and not (
             trial.converged and np.isfinite(model.at(design.times(trial.coefficients) + offset).deviance)
         ):

@@ -45,7 +45,7 @@ class Log(Link):
         return np.log(mean)
 
     def mean(self, predictor: Vector) -> Vector:
-        return np.exp(np.maximum(predictor, -700.0))
+        return np.exp(predictor if np.min(predictor, initial=0.0) > -700 else np.maximum(predictor, -700.0))
 
     def slope(self, predictor: Vector, mean: Vector) -> Vector:
         return mean

@@ -1,12 +1,15 @@
 """The observations of a GLM, and what their distribution says about any linear predictor."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from app.estimators.arrays import Codes, Mask, Vector
-from app.estimators.glm.families import Family, NegativeBinomial
+from app.estimators.glm.families import Family, NegativeBinomial, Poisson
 from app.estimators.glm.links import Link
+
+_MANY_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class Point:
 
     def take(self, rows: Codes) -> "Point":
         """Return the point of some rows. Its deviance is still that of all."""
-        return Point(self.predictor[rows], self.mean[rows], self.deviance)
+        return Point(self.predictor.take(rows), self.mean.take(rows), self.deviance)
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,11 @@ class Model:
         """Whether the observed information is the expected one."""
         return self.link.name == self.family.canonical_link
 
+    @cached_property
+    def average(self) -> Vector:
+        """The weighted mean response, (1,)."""
+        return np.array([self.weights @ self.response / self.weights.sum()])
+
     @property
     def has_whole_counts(self) -> bool:
         """Whether the rows are numbers of events, which vary at least as much as their family says."""
@@ -49,12 +57,27 @@ class Model:
         return Point(predictor, mean, self.deviance(mean))
 
     def deviance(self, mean: Vector) -> float:
-        deviance = float(self.weights @ self.family.unit_deviance(self.response, mean))
+        if self._few_claims is None:
+            deviance = float(self.weights @ self.family.unit_deviance(self.response, mean))
+        elif np.size(mean) == 1:
+            deviance = self._few_claims[1].deviance(mean) + 2 * float(np.sum(self._few_claims[2].sum() * mean))
+        else:
+            rows, claiming, others = self._few_claims
+            deviance = claiming.deviance(mean.take(rows)) + 2 * float(others @ mean)
         return max(deviance, 0.0) if np.isfinite(deviance) else np.inf
+
+    @cached_property
+    def _few_claims(self) -> tuple[Codes, "Model", Vector] | None:
+        """Where most Poisson counts are 0, and need no logarithm: the other rows, and the weights without them."""
+        if not isinstance(self.family, Poisson) or len(self.response) < _MANY_ROWS:
+            return None
+        is_zero = self.response == 0
+        rows = np.flatnonzero(~is_zero)
+        return (rows, self.take(rows), self.weights * is_zero) if 2 * len(rows) < len(is_zero) else None
 
     def null_deviance(self) -> float:
         """Return the deviance of the weighted mean response."""
-        return self.deviance(np.average(self.response, weights=self.weights, keepdims=True))
+        return self.deviance(self.average)
 
     def take(self, rows: Codes) -> "Model":
         family = self.family
@@ -70,7 +93,8 @@ class Model:
         """Return each row's score in η and its information W, expected or observed, both for φ = 1."""
         slope, variance = self.link.slope(point.predictor, point.mean), self.family.variance(point.mean)
         gain = self.weights if slope is variance else self.weights * (slope / variance)
-        score, information = gain * (self.response - point.mean), gain * slope
+        score, information = self.response - point.mean, gain * slope
+        score *= gain
         if observed and not self.is_canonical:
             relative_curvature = self.link.curvature(point.predictor, point.mean) / slope
             information -= score * (relative_curvature - slope * self.family.variance_slope(point.mean) / variance)

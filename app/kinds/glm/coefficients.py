@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from app.estimators.arrays import Mask, Matrix, Vector
+from app.estimators.glm.design import Runs
 from app.estimators.glm.separation import Separation
 from app.estimators.glm.solution import Solution
 from app.estimators.glm.student import wald_tests
@@ -65,7 +66,7 @@ def _relativities(portfolio: Portfolio, bounded: Matrix, multiplicative: float) 
         if len(term.columns) != 1 or (factor := portfolio.layout.factors.get(term.name)) is None:
             continue
         part, own = np.full((5, len(factor.levels)), np.nan), slice(start, start + len(term.coded))
-        part[0] = np.bincount(portfolio.variables.codes[term.name], portfolio.exposures)
+        part[0] = Runs(portfolio.variables.codes[term.name], len(factor.levels)).sum(portfolio.exposures)
         part[1] = np.arange(len(factor.levels)) == factor.base
         part[2:, factor.base] = 0.0
         part[2:, term.coded] = bounded[:, own]

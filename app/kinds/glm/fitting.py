@@ -15,6 +15,7 @@ from app.estimators.glm.links import LINKS, LinkName
 from app.estimators.glm.mixed.fitting import fit_mixed
 from app.estimators.glm.predictor import Predictor
 from app.estimators.glm.solution import Solution, Spread
+from app.estimators.threads import background
 from app.kinds.glm import stored, tables
 from app.kinds.glm.coefficients import coefficient_tables
 from app.kinds.glm.notices import fit_notices
@@ -32,13 +33,16 @@ def estimate(request: GlmRequest, context: Context) -> Result[GlmParameters]:
     portfolio = read_portfolio(request, context)
     links = list(dict.fromkeys([request.link or "log", *request.compare_links]))
     ticks = [_ticker(context, index, len(links)) for index in range(len(links))]
-    solution = _solve(request, portfolio, links[0], ticks[0], context.intervals)
-    predictor = _predictor(request, portfolio, solution)
-    rated = tables.rate_classes(portfolio, solution, predictor)
-    diagnostics = _diagnostics(request, portfolio, solution, rated)
+    with background(portfolio.classes.count) as start:
+        described = start(tables.described_classes, portfolio)
+        solution = _solve(request, portfolio, links[0], ticks[0], context.intervals)
+        predictor = _predictor(request, portfolio, solution)
+        shown_later = start(coefficient_tables, request, portfolio, solution)
+        rated = tables.rate_classes(portfolio, solution, predictor)
+        diagnostics = _diagnostics(request, portfolio, solution, rated)
+        shown = shown_later() | {"classes": tables.classes(portfolio, described(), rated)}
     notices = [*portfolio.notices, *fit_notices(request, portfolio, solution, diagnostics, rated)]
 
-    shown = coefficient_tables(request, portfolio, solution) | {"classes": tables.classes(portfolio, rated)}
     if portfolio.factors:
         shown["random_effects"] = tables.random_effects(portfolio, solution)
     if request.compare_links:

@@ -83,7 +83,9 @@ def read_portfolio(request: GlmRequest, context: Context) -> Portfolio:
     )
     factors, notices = read_random_factors(request, table)
     expected = {} if observations.expected is None else {str(request.expected): observations.expected}
-    classes = combined(len(table), chain(_groupings(layout, variables, factors), map(by_number, expected.values())))
+    classes = combined(
+        len(table), chain(_groupings(table, layout, variables, factors), map(by_number, expected.values()))
+    )
     members = classes.representatives()
     variables = variables.take(members)
     coded = without_aliases(layout, variables)
@@ -108,10 +110,13 @@ def _refuse_response_as_term(request: GlmRequest, table: Table) -> None:
                 raise InputError(detail, field=field, column=request.response)
 
 
-def _groupings(layout: Layout, variables: Variables, factors: Sequence[RandomFactor]) -> Iterator[Groups]:
+def _groupings(table: Table, layout: Layout, variables: Variables, factors: Sequence[RandomFactor]) -> Iterator[Groups]:
     for name in layout.table_columns:
         if name in layout.factors:
             yield Groups(variables.codes[name], len(layout.factors[name].levels))
+        elif pa.types.is_signed_integer(table.column(name).type):
+            labels = table.labels(name)
+            yield Groups(labels.codes, labels.count)
         else:
             yield by_number(variables.numbers[name])
     yield from (factor.rows for factor in factors)

@@ -54,8 +54,12 @@ def rate_classes(portfolio: Portfolio, solution: Solution, predictor: Predictor)
     return rated
 
 
-def classes(portfolio: Portfolio, rated: Rated) -> pa.Table:
-    described = {"class": portfolio.class_column(), "exposure": portfolio.exposures, "observed": portfolio.observed}
+def described_classes(portfolio: Portfolio) -> dict[str, Any]:
+    """Return the columns of the table of classes that need no fit."""
+    return {"class": portfolio.class_column(), "exposure": portfolio.exposures, "observed": portfolio.observed}
+
+
+def classes(portfolio: Portfolio, described: dict[str, Any], rated: Rated) -> pa.Table:
     modifier = next((rated["premium"] / rates for rates in portfolio.expected.values()), None)
     return build_table(**described, **rated, modifier=modifier)
 

@@ -12,6 +12,8 @@ from pydantic import Field
 from app.estimators.arrays import Codes, Vector
 from app.estimators.glm.design import Design
 from app.estimators.glm.linear import independent_columns
+from app.estimators.groups import Groups
+from app.estimators.threads import background
 from app.kinds.requests import Column, Scalar
 from app.kinds.shared.extrapolation import ranges_of
 from app.kinds.shared.layout import Factor, Layout, TermLayout, Variables, cell_keys
@@ -77,11 +79,17 @@ def read_layout(
     as_levels = {table.resolve(name, "categorical") for name in categorical}
     bases = {table.resolve(name, "base_levels"): label_of(level) for name, level in base_levels.items()}
     factors, variables = {}, Variables(len(table), {}, {})
-    for stored, name in spelled.items():
-        if stored in as_levels or not table.is_numeric(name):
-            factors[name], variables.codes[name] = _read_factor(table, name, bases.pop(stored, None), weights, limits)
-        else:
-            variables.numbers[name] = table.numbers(name, "terms")
+    with background(len(table), threads=2) as start:
+        levels = {
+            name: start(_read_factor, table, name, bases.pop(stored, None), weights, limits)
+            for stored, name in spelled.items()
+            if stored in as_levels or not table.is_numeric(name)
+        }
+        for name in spelled.values():
+            if name in levels:
+                factors[name], variables.codes[name] = levels[name]()
+            else:
+                variables.numbers[name] = table.numbers(name, "terms")
     if bases:
         cure = "Name it in `terms`, and in `categorical` if it holds numbers."
         raise InputError(f"{listed(bases)} has a base level but is not a factor. {cure}", field="base_levels")
@@ -140,7 +148,7 @@ def _read_factor(table: Table, name: str, base: str | None, weights: Vector, lim
         raise _too_wide(name, f"{labels.count:,} coefficients, and the limit is {limits.max_coefficients:,}")
     levels = labels.names.to_pylist()
     if base is None:
-        totals = np.bincount(labels.codes, weights)
+        totals = Groups(labels.codes, labels.count).sum(weights)
         # Rounding in the sums must not let the order of the rows settle a tie.
         return Factor(levels, int(np.argmax(totals >= totals.max() * (1 - 1e-12)))), labels.codes
     if base not in levels:

@@ -12,6 +12,7 @@ import numpy as np
 
 from app.estimators.arrays import Codes, Mask, Matrix, Vector
 from app.estimators.glm.design import Design, Entries, Term
+from app.estimators.threads import background
 from app.kinds.quoting import QuoteRows
 from app.problems import listed, quoted
 from app.tabular.table import Table
@@ -26,10 +27,15 @@ class Variables:
     numbers: dict[str, Vector]
 
     def take(self, rows: Codes) -> "Variables":
-        # Narrow codes stay in the processor's cache while they are picked in no order.
-        narrow = {name: values.astype(np.min_scalar_type(values.max(initial=0))) for name, values in self.codes.items()}
-        codes = {name: values.take(rows).astype(np.intp) for name, values in narrow.items()}
-        return Variables(len(rows), codes, {name: values[rows] for name, values in self.numbers.items()})
+        with background(len(rows)) as start:
+            numbers = start(lambda: {name: values.take(rows) for name, values in self.numbers.items()})
+            # Narrow codes stay in the processor's cache while they are picked in no order.
+            narrow = {
+                name: codes.astype(np.min_scalar_type(codes.max(initial=0))) for name, codes in self.codes.items()
+            }
+            return Variables(
+                len(rows), {name: codes.take(rows).astype(np.intp) for name, codes in narrow.items()}, numbers()
+            )
 
 
 @dataclass(frozen=True)
@@ -167,7 +173,7 @@ class Layout:
     def _code(self, term: TermLayout, coder: _Coder, variables: Variables) -> Term:
         if not term.coded:
             return Term(0)
-        codes = coder.codes[self._cell_positions(coder, variables)] if coder.factors else None
+        codes = coder.codes.take(self._cell_positions(coder, variables)) if coder.factors else None
         if not coder.numbers:
             return Term(len(term.coded), codes)
         centres = coder.centres[:, 0] if codes is None else coder.centres[:, codes]

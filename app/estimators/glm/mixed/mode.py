@@ -1,15 +1,20 @@
 """The most probable effects, given their variances: penalised iteratively reweighted least squares."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from app.estimators.arrays import Vector
+from app.estimators.glm.design import Design
+from app.estimators.glm.families import Tweedie
 from app.estimators.glm.irls import search_line
 from app.estimators.glm.mixed.system import Information, MixedDesign, System
 from app.estimators.glm.model import Model, Point
+from app.estimators.groups import Groups, ratio_or_zero
+
+_ROWS_A_LEVEL = 2  # from which summing them pays
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,8 @@ def find_mode(
     tolerance: float = 1e-7,
 ) -> Mode:
     """Minimise deviance + Σ u²/τ². The deviance is infinite if no start gives means within their range."""
+    if _is_summable(design, model):
+        return _mode_of_level_sums(design, model, deviations, start, offset + design.offset, tolerance)
     prior, is_fixed = design.prior(deviations), np.arange(len(start)) < design.fixed.width
     for effects in (design.allowed(deviations, start), start * is_fixed):
         point = model.at(design.predictor(effects) + offset)
@@ -75,6 +82,27 @@ def find_mode(
             converged = length == 1
             break
     return Mode(effects, point, float(effects @ prior(effects)), converged)
+
+
+def _is_summable(design: MixedDesign, model: Model) -> bool:
+    """Whether just one factor's intercepts are sought, and two sums say all that a level's rows know of its own."""
+    is_multiplicative = isinstance(model.family, Tweedie) and model.link.name == "log"
+    return is_multiplicative and design.whole.width == design.factors[-1].count < design.fixed.rows / _ROWS_A_LEVEL
+
+
+def _mode_of_level_sums(
+    design: MixedDesign, model: Model, deviations: Vector, start: Vector, offset: Vector | float, tolerance: float
+) -> Mode:
+    """Given the rest of its mean m, a row is the ratio y/m with the weight w·m^(2−p), and a level is their average."""
+    assert isinstance(model.family, Tweedie)
+    levels, count, rest = design.last_runs, design.factors[-1].count, model.link.mean(np.asarray(offset))
+    scaled = model.weights if model.family.power == 1 else model.weights * rest ** (1 - model.family.power)
+    weights = levels.sum(scaled * rest)
+    summed = replace(model, response=ratio_or_zero(levels.sum(scaled * model.response), weights), weights=weights)
+    one_each = MixedDesign(Design(count, []), design.free, [Groups(np.arange(count), count)])
+    mode = find_mode(one_each, summed, deviations, start, 0.0, tolerance)
+    point = model.at(levels.spread(mode.effects) + offset)
+    return replace(mode, point=point if np.isfinite(mode.point.deviance) else replace(point, deviance=np.inf))
 
 
 def _penalty_along(prior: Callable[[Vector], Vector], effects: Vector, step: Vector, length: float) -> float:

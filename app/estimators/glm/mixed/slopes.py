@@ -129,7 +129,9 @@ class SlopeDesign(MixedDesign):
         last, weighted = self.factors[-1], self.covariates.T * weights
         blocks = np.empty((last.count, self.size, self.size))
         for row, column in zip(*self.triangle, strict=True):
-            blocks[:, row, column] = blocks[:, column, row] = last.sum(weighted[row] * self.covariates[:, column])
+            blocks[:, row, column] = blocks[:, column, row] = self.last_runs.sum(
+                weighted[row] * self.covariates[:, column]
+            )
         cross = np.vstack([level_sums(self.head, last, row, dense=True) for row in weighted])
         return Information(self.head.gram(weights) if self.head.width else np.empty((0, 0)), cross, blocks)
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from app.estimators.arrays import Codes, Mask, Matrix, Vector
 from app.estimators.glm.covariance import DENSE_CELLS, Covariance, LevelMatrix, level_forms
-from app.estimators.glm.design import Design, Term
+from app.estimators.glm.design import Design, Runs, Term
 from app.estimators.glm.linear import Cholesky
 from app.estimators.groups import Groups, ratio_or_zero
 
@@ -106,26 +106,31 @@ class MixedDesign:
         return System(self, information, deviations)
 
     def information(self, weights: Vector) -> Information:
-        last = self.factors[-1]
+        last, totals = self.factors[-1], self.last_runs.sum(weights)
         if not self.head.width:
-            return Information(np.empty((0, 0)), np.empty((last.count, 0)), last.sum(weights))
-        return Information(self.head.gram(weights), level_sums(self.head, last, weights), last.sum(weights))
+            return Information(np.empty((0, 0)), np.empty((last.count, 0)), totals)
+        return Information(self.head.gram(weights), level_sums(self.head, last, weights), totals)
+
+    @cached_property
+    def last_runs(self) -> Runs:
+        return Runs(self.factors[-1].codes, self.factors[-1].count)
 
     def row_variances(self, covariance: Covariance) -> Vector:
         if not self.head.width:
-            return covariance.own[self.factors[-1].codes]
+            return self.last_runs.spread(covariance.own)
         return covariance.quadratic_forms(self.head, self.factors[-1].codes)
 
 
 def level_sums(design: Design, factor: Groups, weights: Vector, dense: bool = False) -> LevelMatrix:
     """Return Z'WX for one factor. It is sparse if it is large, unless it has to be `dense`."""
     dense = dense or factor.count * design.width <= DENSE_CELLS
+    runs = Runs(factor.codes, factor.count)
     parts: list[LevelMatrix] = [np.empty((factor.count, 0))]
     for term in (term for term in design.terms if term.width):
         values = weights if term.values is None else weights * term.values
         shape = (factor.count, term.width + 1)
         if term.codes is None:
-            parts.append(factor.sum(values)[:, None])
+            parts.append(runs.sum(values)[:, None])
         elif dense:
             table = np.bincount(factor.codes * shape[1] + term.codes, values, shape[0] * shape[1])
             parts.append(table.reshape(shape)[:, :-1])
