@@ -17,6 +17,8 @@ import pyarrow as pa
 from pyarrow import csv
 
 T = TypeVar("T")
+from benchmarks import reference_data
+
 HERE = Path(__file__).resolve().parent
 PEER_PYTHON = HERE.parent / ".venv-peers" / "bin" / "python"
 
@@ -79,9 +81,9 @@ def largest_difference(ours: Any, theirs: Any) -> float:
 
 
 def public_data(name: str) -> Path:
-    path = HERE.parent.parent / "shared" / "data" / "public" / name
+    path = reference_data.FOLDER / "data" / "public" / name
     if not path.exists():
-        raise MissingError(f"../shared/data/public/{name} is not there")
+        raise MissingError(reference_data.absent(f"data/public/{name}"))
     return path
 
 

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks import reference_data
+
 ROOT = Path(__file__).resolve().parent.parent
 
 
@@ -17,7 +19,7 @@ def require(available, reason):
 
 
 def shared(path):
-    """Return a file of the acceptance cases and public data, which lie beside the checkout."""
-    file = ROOT.parent / "shared" / path
-    require(file.exists(), f"../shared/{path} is not there")
+    """Return a file of the acceptance cases and public data."""
+    file = reference_data.FOLDER / path
+    require(file.exists(), reference_data.absent(path))
     return file

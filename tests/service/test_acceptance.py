@@ -6,12 +6,13 @@ import sys
 
 import pytest
 
-from tests.environment import ROOT, shared
+from benchmarks import reference_data
+from tests.environment import shared
 from tests.service.portfolios import on_sqlite
 
 
 def files_in(folder):
-    found = (ROOT.parent / "shared/acceptance" / folder).glob("*.json")
+    found = (reference_data.FOLDER / "acceptance" / folder).glob("*.json")
     return sorted(f"{folder}/{path.name}" for path in found) or [f"{folder}/missing.json"]
 
 
