@@ -3,11 +3,12 @@
 import contextlib
 import hashlib
 import sys
+import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike, fspath
 from pathlib import Path
-from typing import Any, get_args, get_origin
+from typing import IO, Any, get_args, get_origin
 
 from pydantic import BaseModel
 from pydantic_core import to_json
@@ -17,8 +18,9 @@ from app.kinds.portable import import_fit
 from app.kinds.registry import get_kind
 from app.kinds.requests import Source
 from app.kinds.validation import validated
-from app.limits import Limits
+from app.limits import MIB, Limits
 from app.problems import Notice, TooLargeError
+from app.tabular.notes import ColumnsInUse
 from app.tabular.reading import Reading, ReadOptions, read_file, read_frame, read_inline
 from app.tabular.table import Table
 
@@ -52,12 +54,15 @@ class Inputs:
         self.hashes: dict[str, str] = {}  # of the files, by name
         self._tables: dict[str, Table] = {}
         self._fits: dict[str, Fit] = {}
-        self._notices: list[Notice] = []
+        self._notices: dict[str, list[Notice]] = {}
 
     def fit(self, kind: str, fields: Mapping[str, Any], context: Context) -> Fit:
         chosen = get_kind(kind)
         request = validated(chosen.request, self._with_ids(fields, [chosen.request], "data"))
-        return chosen.run(request, self.context(context)).warned(self._notices)
+        context = self.context(context)
+        in_use = ColumnsInUse(context.load_dataset)
+        done = chosen.run(request, replace(context, load_dataset=in_use.load_table))
+        return done.warned(in_use.relevant(self._notices))
 
     def context(self, elsewhere: Context) -> Context:
         def load_dataset(name: str) -> Table:
@@ -89,15 +94,16 @@ class Inputs:
             reading = self._read(part["data"])
             name = name if name not in self._tables else f"{name} {len(self._tables) + 1}"
             self._tables[name] = Table.of(reading.table)
-            self._notices.extend(reading.notices)
+            self._notices[name] = reading.notices
             part = {**part, "data": None, "dataset": name}
         return {key: self._with_ids(item, _models_of(models, key), str(key)) for key, item in part.items()}
 
     def _read_any(self, data: Any) -> Reading:
         if isinstance(data, str | PathLike):
-            content = read_bytes(data, self.limits)
-            self.hashes[Path(data).name] = hashlib.sha256(content).hexdigest()
-            return read_file(content, self.options, self.limits)
+            with _opened(data, self.limits) as file:
+                self.hashes[Path(data).name] = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+                file.seek(0)
+                return read_file(file, self.options, self.limits)
         if isinstance(data, list) or (isinstance(data, dict) and all(isinstance(v, list) for v in data.values())):
             reading = read_inline(data, self.limits)
             self.hashes[f"inline table {len(self.hashes) + 1}"] = hashlib.sha256(
@@ -120,14 +126,29 @@ def _models_of(models: Sequence[type[BaseModel]], key: Any) -> list[type[BaseMod
 
 
 def read_bytes(path: str | PathLike[str], limits: Limits) -> bytes:
-    """Return a file's content, or for `-` the standard input."""
-    with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
-        content = bytearray()
-        while chunk := file.read(2**24):
-            content += chunk
-            if len(content) > limits.max_body_bytes:
-                raise TooLargeError("The file's size in bytes", limits.max_body_bytes, "max_body_bytes")
-    return bytes(content)
+    with _opened(path, limits) as file:
+        return file.read()
+
+
+@contextlib.contextmanager
+def _opened(path: str | PathLike[str], limits: Limits) -> Iterator[IO[bytes]]:
+    """Open a file, or for `-` the standard input. A pipe is copied, since the reader goes through a file again."""
+
+    def check(size: int) -> None:
+        if size > limits.max_body_bytes:
+            raise TooLargeError("The file's size in bytes", limits.max_body_bytes, "max_body_bytes")
+
+    with contextlib.ExitStack() as files:
+        file: IO[bytes] = sys.stdin.buffer if path == "-" else files.enter_context(open(path, "rb"))
+        if path != "-" and Path(path).is_file():
+            check(Path(path).stat().st_size)
+        else:
+            pipe, file = file, files.enter_context(tempfile.SpooledTemporaryFile(16 * MIB))
+            while block := pipe.read(MIB):
+                check(file.tell() + len(block))
+                file.write(block)
+            file.seek(0)
+        yield file
 
 
 def load_exported(path: str | PathLike[str], limits: Limits) -> Fit:

@@ -17,7 +17,10 @@ _ADVICE = {
     "candidate_failed": "The ranking is among the other candidates. Why this one failed stands below it.",
     "groups_failed": "Correct their data, or reserve for them separately.",
     "mixed_column": "Correct the cell if the column is meant to hold numbers or dates.",
-    **dict.fromkeys(("numbers_inferred", "dates_inferred", "totals_dropped", "sheet_chosen"), _READING),
+    "totals_kept": "A total that is fitted as data counts its amounts twice. Look at these rows before you go on.",
+    "block_skipped": "Check that nothing beneath the table was meant to be part of it.",
+    **dict.fromkeys(("numbers_inferred", "dates_inferred", "dashes_as_zeros", "labels_repeated"), _READING),
+    **dict.fromkeys(("totals_dropped", "sheet_chosen", "no_header"), _READING),
 }
 
 

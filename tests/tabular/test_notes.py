@@ -1,7 +1,13 @@
+import json
+
+from typer.testing import CliRunner
+
+import credence
+from app.cli.fit import command
 from app.problems import Notice
 from app.tabular.notes import ColumnsInUse
 from app.tabular.table import Table
-from tests.tabular.test_reading import read
+from tests.tabular.test_reading import codes, read
 
 
 def warned_of(content, *used):
@@ -33,3 +39,22 @@ def test_stored_notes_of_dropped_rows_concern_every_fit():
     )
     in_use.load_table("book").column("y")
     assert in_use.relevant({"book": [stored]}) == [stored]
+
+
+BOOK = "risk;losses;payroll;memo\nA;1,5;10;NA\nA;2,5;12;7\nB;7,5;11;8\nB;9,5;14;9\n"
+FIELDS = {"entity": "risk", "total": "losses", "weight": "payroll"}
+
+
+def test_a_fit_in_python_hears_only_of_its_own_columns(tmp_path):
+    (path := tmp_path / "book.csv").write_text(BOOK)
+    assert "missing_values" in codes(BOOK)
+    heard = {notice.code for notice in credence.fit("buhlmann-straub", path, **FIELDS).warnings}
+    assert ("numbers_inferred" in heard, "missing_values" in heard) == (True, False)
+
+
+def test_the_command_takes_a_range_from_a_pipe():
+    beside = "".join(f"note;{line};x\n" for line in BOOK.splitlines())
+    arguments = ["buhlmann-straub", "-", "--spec", json.dumps(FIELDS), "--range", "B1:E5", "--json"]
+    result = json.loads(CliRunner().invoke(command, arguments, input=beside).stdout)["result"]
+    heard = {notice["code"] for notice in result["warnings"]}
+    assert (result["diagnostics"]["rows_used"], "range_chosen" in heard, "missing_values" in heard) == (4, True, False)
