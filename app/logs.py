@@ -9,11 +9,12 @@ from datetime import UTC, datetime
 import orjson
 
 _LEVELS = logging.getLevelNamesMapping()
+_LOGGER = logging.getLogger("app")
 
 
 def log(level: str, event: str, **fields: object) -> None:
     # Written directly: a `logging` record would cost a quarter of the time of a quote.
-    if _LEVELS[level.upper()] >= logging.getLogger("app").getEffectiveLevel():
+    if _LEVELS[level.upper()] >= _LOGGER.getEffectiveLevel():
         line = orjson.dumps({"time": datetime.now(UTC), "level": level, "event": event, **fields}, default=str)
         with contextlib.suppress(OSError, ValueError):  # A closed log must not fail the work that it describes.
             sys.stderr.write(line.decode() + "\n")
@@ -36,4 +37,4 @@ class _LibraryHandler(logging.Handler):
 def configure_logs(level: str) -> None:
     logging.basicConfig(level=logging.WARNING, handlers=[_LibraryHandler(logging.WARNING)], force=True)
     logging.captureWarnings(True)
-    logging.getLogger("app").setLevel(level.upper())
+    _LOGGER.setLevel(level.upper())

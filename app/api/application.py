@@ -14,6 +14,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any
 
 from fastapi import FastAPI
+from fastapi.routing import APIRoute
 from fastapi_offline import FastAPIOffline
 
 from app import __version__
@@ -41,7 +42,7 @@ from app.api.service import Service
 from app.logs import configure_logs
 from app.settings import Settings
 
-# Routes are matched in this order, so quotes stand first.
+# Routes are matched in this order.
 _ROUTERS = (
     quotes.router,
     datasets.router,
@@ -79,7 +80,8 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     )
     app.router.routes[:0] = [route for router in _ROUTERS for route in router.routes]
     app.state.service, app.state.access, app.state.metrics = service, Access(service), Metrics(service)
-    app.add_middleware(Gate, app.state.access, app.state.metrics, service.settings.path_prefix)
+    direct = [route for route in quotes.router.routes if isinstance(route, APIRoute)]
+    app.add_middleware(Gate, app.state.access, app.state.metrics, service.settings.path_prefix, direct)
     handle_errors(app)
     openapi.complete_schema(app)
     return app

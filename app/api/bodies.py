@@ -3,10 +3,12 @@
 import asyncio
 import contextlib
 import tempfile
+import time
 from collections.abc import AsyncIterator
 from typing import IO, Any
 
 from starlette.requests import ClientDisconnect, Request
+from starlette.types import Message
 
 from app.api.json_slices import SLICE_BYTES, outline, parse
 from app.api.scope import HEADERS
@@ -112,29 +114,43 @@ class _Arrival:
         self._require_room(self.declared)
 
     async def next(self) -> bytes:
-        clock = asyncio.get_running_loop().time
-        deadline = clock() + self._left
+        message = _at_once(self._receive()) or await self._wait()
+        if message["type"] == "http.disconnect":
+            raise ClientDisconnect
+        chunk: bytes = message.get("body", b"")
+        self._size, self.has_more = self._size + len(chunk), message.get("more_body", False)
+        self._require_room(self._size)
+        self._left = min(self._left + len(chunk) / _SLOWEST_RATE, self._timeout)
+        return chunk
+
+    async def _wait(self) -> Message:
+        began = time.monotonic()
         try:
-            async with asyncio.timeout_at(deadline):
-                message = await self._receive()
+            async with asyncio.timeout(self._left):
+                return await self._receive()
         except TimeoutError:
             detail = (
                 f"The body stalled or trickled for {self._timeout:g} seconds, after {self._size:,} bytes. "
                 "Send it again, or raise CREDENCE_BODY_TIMEOUT_SECONDS."
             )
             raise ProblemError(408, "body_timeout", detail) from None
-        if message["type"] == "http.disconnect":
-            raise ClientDisconnect
-        chunk: bytes = message.get("body", b"")
-        self._size, self.has_more = self._size + len(chunk), message.get("more_body", False)
-        self._require_room(self._size)
-        if self.has_more:
-            self._left = min(deadline - clock() + len(chunk) / _SLOWEST_RATE, self._timeout)
-        return chunk
+        finally:
+            self._left -= time.monotonic() - began
 
     def _require_room(self, size: int) -> None:
         if size > self._limit:
             raise TooLargeError("The request's size in bytes", self._limit, self._setting)
+
+
+def _at_once(receiving: Any) -> Message | None:
+    """Return a message that has already come, as most quotes' have. Setting a timer would cost a tenth of a quote."""
+    try:
+        receiving.send(None)
+    except StopIteration as received:
+        message: Message = received.value
+        return message
+    receiving.close()  # The server keeps what arrives for the next call.
+    return None
 
 
 def _write_to_disk(spool: "tempfile.SpooledTemporaryFile[bytes]", chunk: bytes) -> None:

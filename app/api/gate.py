@@ -5,8 +5,10 @@ import itertools
 import re
 import secrets
 import time
+from collections.abc import Sequence
 
-from starlette.requests import ClientDisconnect
+from fastapi.routing import APIRoute
+from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.api.access import Access
@@ -25,8 +27,9 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 class Gate:
     """Plain ASGI, because Starlette's `BaseHTTPMiddleware` costs more than a quote does."""
 
-    def __init__(self, app: ASGIApp, access: Access, metrics: Metrics, prefix: str) -> None:
+    def __init__(self, app: ASGIApp, access: Access, metrics: Metrics, prefix: str, quotes: Sequence[APIRoute]) -> None:
         self._app, self._access, self._metrics, self._prefix = app, access, metrics, prefix
+        self._quotes = [(route, route.get_route_handler()) for route in quotes]
         self._id_prefix, self._counter = secrets.token_hex(6).encode(), itertools.count(1)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -55,7 +58,7 @@ class Gate:
         try:
             if not path.startswith("/health/"):
                 await self._access.check_source(headers)
-            await self._app(scope, receive, send_marked)
+            await (await self._responder(scope, receive, path))(scope, receive, send_marked)
         except ClientDisconnect:
             pass
         except Exception as error:
@@ -65,6 +68,15 @@ class Gate:
                 await error_reply(problem, to_browser=to_browser)(scope, receive, send_marked)
         finally:
             self._record(scope, request_id.decode(), status, time.perf_counter() - started)
+
+    async def _responder(self, scope: Scope, receive: Receive, path: str) -> ASGIApp:
+        """Return the reply to a request for quotes, or for any other the application, whose layers a quote skips."""
+        if scope["method"] == "POST":
+            for route, handle in self._quotes:
+                if found := route.path_regex.match(path):
+                    scope["route"], scope["path_params"] = route, found.groupdict()
+                    return await handle(Request(scope, receive))
+        return self._app
 
     def _record(self, scope: Scope, request_id: str, status: int, seconds: float) -> None:
         # The route's template, never the path or query, in which a user may have put anything.

@@ -49,6 +49,8 @@ def whole(value: Any) -> Any:
     if not isinstance(value, Sliced):
         return value
     if value.is_array:
+        if value.count > value.limits.max_rows:
+            raise TooLargeError("The number of rows", value.limits.max_rows, "max_rows")
         return [whole(item) if type(item) is Sliced else item for items in value.slices() for item in items]
     return {key: whole(item) for members in value.slices() for key, item in members.items()}
 
@@ -57,7 +59,7 @@ class Sliced:
     """An array or object whose text has been cut at its own commas, into short runs of items and single long items."""
 
     def __init__(self, text: bytes, limits: Limits, start: int, end: int, depth: int) -> None:
-        self._text, self._limits, self._depth = text, limits, depth
+        self._text, self.limits, self._depth = text, limits, depth
         self._opener = text[start - 1 : start]
         self.is_array = self._opener == b"["
         self._runs: list[tuple[int, int]] = []
@@ -82,9 +84,9 @@ class Sliced:
             if end - start <= SLICE_BYTES:
                 yield parse(b"".join((self._opener, text[start:end], _CLOSERS[self._opener])), start - 1)
             elif self.is_array:
-                yield [outline(text, self._limits, start, end, self._depth)]
+                yield [outline(text, self.limits, start, end, self._depth)]
             elif key := _KEY.match(text, start, end):
-                yield {parse(key[1], start): outline(text, self._limits, key.end(), end, self._depth)}
+                yield {parse(key[1], start): outline(text, self.limits, key.end(), end, self._depth)}
             else:
                 raise _not_json(f"a key is missing at byte {start:,}")
 
@@ -101,8 +103,8 @@ class Sliced:
             marks = codes[places]
             quoted = np.logical_xor.accumulate(marks == _QUOTE) ^ in_string
             depths = depth + np.cumsum(np.where(quoted | (marks > _OPEN), 0, marks), dtype=np.int32)
-            if self._depth + depths.max() > self._limits.max_json_depth:
-                raise TooLargeError("The nesting of the JSON", self._limits.max_json_depth, "max_json_depth")
+            if self._depth + depths.max() > self.limits.max_json_depth:
+                raise TooLargeError("The nesting of the JSON", self.limits.max_json_depth, "max_json_depth")
             depth, in_string = int(depths[-1]), bool(quoted[-1])
             if len(commas := places[(marks == _COMMA) & ~quoted & (depths == 0)]):
                 yield at + commas

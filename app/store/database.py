@@ -64,6 +64,7 @@ class Database:
             connect_args={} if self.is_postgresql else {"timeout": _SQLITE_WAIT_SECONDS},
             pool_size=pool_size,
             max_overflow=10 if self.is_postgresql else 60,
+            pool_use_lifo=True,  # After a failover, the first connection that works serves on.
             pool_timeout=min(self._timeout, 30),
             hide_parameters=True,
             json_serializer=lambda value: to_json(value, inf_nan_mode="null").decode(),
@@ -99,7 +100,7 @@ class Database:
     @contextmanager
     def _transaction(self, *, writes: bool) -> Iterator[sa.Connection]:
         try:
-            with self._begin_postgresql() if self.is_postgresql else self.engine.connect() as connection:
+            with self._begin_postgresql(writes) if self.is_postgresql else self.engine.connect() as connection:
                 if not self.is_postgresql:
                     # SQLite does not wait for the write lock in a transaction that began as a read.
                     connection.exec_driver_sql("BEGIN IMMEDIATE" if writes else "BEGIN")
@@ -132,12 +133,13 @@ class Database:
         self._open[id(connection)] = connection
         return connection
 
-    def _begin_postgresql(self) -> sa.Connection:
+    def _begin_postgresql(self, writes: bool) -> sa.Connection:
         """Begin with the server's share of the timeouts, which frees the locks of a client that has gone silent.
 
         They are set for each transaction, as a pooler requires. That also shows whether a pooled connection lives.
         """
-        lock_wait, idle = (0, 0) if self._timeout == math.inf else (750 * self._timeout, 1000 * max(self._timeout, 10))
+        patience = max(self._timeout, 10 if writes else 120)  # A reader holds up only migrations.
+        lock_wait, idle = (0, 0) if self._timeout == math.inf else (750 * self._timeout, 1000 * patience)
         limits = (
             f"SELECT set_config('lock_timeout', '{lock_wait:.0f}', true), "
             f"set_config('idle_in_transaction_session_timeout', '{idle:.0f}', true)"

@@ -1,6 +1,7 @@
 """Bodies that are large, slow, or outlive their sender's key."""
 
 import asyncio
+import collections
 import contextlib
 import http.client
 import json
@@ -81,10 +82,11 @@ def test_a_batch_of_several_slices_keeps_its_order_and_names_a_bad_row(api):
 
 def arriving(*chunks, pause=0.0):
     """Return a request whose body comes in chunks, and ends at an empty one or else stalls."""
-    remaining = iter(chunks)
+    remaining = collections.deque(chunks)
 
     async def receive():
-        await asyncio.sleep(pause if (chunk := next(remaining, None)) is not None else 3600)
+        await asyncio.sleep(pause if remaining else 3600)
+        chunk = remaining.popleft()
         return {"type": "http.request", "body": chunk, "more_body": bool(chunk)}
 
     return types.SimpleNamespace(scope={HEADERS: {}}, receive=receive)

@@ -6,7 +6,7 @@ from typing import Any
 
 from fastapi import Request, Response
 
-from app.api.batches import Asked, QuoteRequest, priced, read_quotes
+from app.api.batches import Asked, priced, read_quotes
 from app.api.callers import Caller
 from app.api.metrics import Tally
 from app.api.routing import example, guarded_router
@@ -18,7 +18,6 @@ from app.problems import InputError
 from app.store.calendar import History
 from app.store.rows import LATEST, Record
 
-__all__ = ["QuoteRequest", "router"]
 router = guarded_router("quote", direct=True, prefix="/v1")
 
 
