@@ -15,9 +15,9 @@ from pydantic import Field
 
 from app.api.callers import Caller
 from app.api.json_slices import SLICE_BYTES, Sliced
-from app.api.routing import Day, Moment
+from app.api.routing import Moment
 from app.kinds.quoting import Quoter, quote_json
-from app.kinds.requests import Cell, Strict
+from app.kinds.requests import Cell, Day, Strict
 from app.kinds.validation import validated
 from app.problems import InputError, ProblemError, TooLargeError
 from app.store.rows import Record

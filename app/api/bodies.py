@@ -4,9 +4,10 @@ import asyncio
 import contextlib
 import tempfile
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import IO, Any
 
+import orjson
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Message
 
@@ -17,6 +18,7 @@ from app.problems import ProblemError, TooLargeError
 from app.settings import Settings
 from app.tabular.json_text import check_json_size
 
+Explain = Callable[[Any], None]
 _SMALL_BYTES = 2**16  # The server holds this much of any connection's data, so such bodies need no budget.
 _MOST_MEMORY = 64 * MIB  # over all of a budget's bodies; the rest wait in temporary files
 _SLOWEST_RATE = 2**14  # bytes a second
@@ -46,13 +48,16 @@ class Bodies:
         return self._parsed(text, rows_setting)
 
     @contextlib.asynccontextmanager
-    async def json(self, request: Request, rows_setting: str) -> AsyncIterator[Any]:
-        """Give any body as JSON, and a large one as an outline. Two large ones are worked on at a time."""
+    async def json(self, request: Request, rows_setting: str, explain: Explain | None = None) -> AsyncIterator[Any]:
+        """Give any body as JSON, and a large one as an outline. Two large ones are worked on at a time.
+
+        `explain` is shown a small body that is past the limits, and may raise an error that says more.
+        """
         async with self.spooled(request, *self._json_limit) as spool:
             size = spool.seek(0, 2)
             spool.seek(0)
             if size <= SLICE_BYTES:
-                yield self._parsed(spool.read(), rows_setting)
+                yield self._parsed(spool.read(), rows_setting, explain)
                 return
 
             def read() -> Any:
@@ -88,10 +93,16 @@ class Bodies:
             with contextlib.suppress(OSError):
                 spool.close()
 
-    def _parsed(self, text: bytes, rows_setting: str) -> Any:
+    def _parsed(self, text: bytes, rows_setting: str, explain: Explain | None = None) -> Any:
         if not (text := text.removeprefix(_BYTE_ORDER_MARK)):
             return None
-        check_json_size(text, self._limits, rows_setting)
+        try:
+            check_json_size(text, self._limits, rows_setting)
+        except TooLargeError:
+            if explain:
+                with contextlib.suppress(orjson.JSONDecodeError):
+                    explain(orjson.loads(text))  # It reads 1,024 levels, and refuses more.
+            raise
         return parse(text)
 
 

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import re
 from collections.abc import Callable, Coroutine
-from datetime import date
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Header, Path, Query, Request, Response
@@ -16,6 +15,7 @@ from app.api.callers import LONGEST_IDEMPOTENCY_KEY, Caller
 from app.api.json_slices import Sliced, whole
 from app.api.schemas import PROBLEMS
 from app.api.scope import CALLER
+from app.kinds.requests import FitRequest
 from app.kinds.validation import complaint
 from app.problems import InputError, listed, quoted
 from app.store.keys import Role
@@ -65,10 +65,11 @@ class _ParsedRequest(Request):
         return self._parsed
 
 
-async def _handle_with_body(handle: Handler, caller: Caller) -> Response:
+async def _handle_with_body(handle: Handler, caller: Caller, model: Any) -> Response:
     async with contextlib.AsyncExitStack() as held:
         caller.let_body_go = held.aclose
-        parsed = await held.enter_async_context(caller.service.bodies.json(caller.request, "max_rows"))
+        explain = model.require_shallow if isinstance(model, type) and issubclass(model, FitRequest) else None
+        parsed = await held.enter_async_context(caller.service.bodies.json(caller.request, "max_rows", explain))
         if isinstance(parsed, Sliced):
             parsed = await asyncio.to_thread(whole, parsed)
             held.callback(parsed.clear)  # FastAPI keeps hold of it until the reply.
@@ -108,7 +109,9 @@ def guarded_router(role: Role, *, direct: bool = False, **options: Any) -> APIRo
                 caller.require(role)
                 if parameters is not None:
                     _refuse_others(request, parameters)
-                return await (_handle_with_body(handle, caller) if self.body_field else handle(request))
+                if self.body_field:
+                    return await _handle_with_body(handle, caller, self.body_field.field_info.annotation)
+                return await handle(request)
 
             return guard
 
@@ -122,19 +125,11 @@ def example(value: Any) -> Any:
     return {"example": {"summary": value if isinstance(value, str) else "Example", "value": value}}
 
 
-def _spelt_as_a_date(value: Any) -> Any:
-    """Pydantic would read a number as seconds since 1970, and drop a time's zone."""
-    if not (isinstance(value, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", value)):
-        raise ValueError("Give a date as year-month-day, such as 2027-01-01")
-    return value
-
-
 # The + of an offset arrives as a space where a client has not escaped it.
 Moment = Annotated[
     AwareDatetime,
     BeforeValidator(lambda v: re.sub(r"(?<=:\d\d)(\.\d+)? (?=\d\d:?\d\d$)", r"\1+", v) if isinstance(v, str) else v),
 ]
-Day = Annotated[date, BeforeValidator(_spelt_as_a_date)]
 Admitted = Annotated[Caller, Depends(_admitted)]
 Writer = Annotated[Caller, Depends(_writer)]
 FitId = Annotated[

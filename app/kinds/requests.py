@@ -1,9 +1,12 @@
 """What the requests of all kinds share."""
 
+import re
+from datetime import date
 from typing import Annotated, Any, Self
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     StringConstraints,
@@ -41,6 +44,16 @@ Wanted = Annotated[
 ]
 
 
+def _spelt_as_a_date(value: Any) -> Any:
+    """Pydantic would read a number as seconds since 1970, and drop a time's zone."""
+    if not (isinstance(value, date) or (isinstance(value, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", value))):
+        raise ValueError("Give a date as year-month-day, such as 2027-01-01")
+    return value
+
+
+Day = Annotated[date, BeforeValidator(_spelt_as_a_date)]
+
+
 class Strict(BaseModel):
     """A part of a request. Unknown fields, NaN and infinity are refused."""
 
@@ -76,6 +89,10 @@ class FitRequest(Strict):
     def fits_used(self) -> list[str]:
         """Return the ids of the stored fits that this fit reads."""
         return []
+
+    @classmethod
+    def require_shallow(cls, fields: Any) -> None:
+        """Refuse a request, as it was sent, whose parts nest too deeply. Only a kind with such parts knows which."""
 
     def settings(self) -> dict[str, Any]:
         """Return the request as JSON with every default, and without the main table or any inline data."""

@@ -101,6 +101,9 @@ def test_weighing_by_maturity_beats_developing_alone():
     [
         ([2021, 2022, 2024], 2026, [5, 4, 2]),
         ([2019, 2021, 2023], "2026-07-01", [7, 5, 3]),
+        ([2019, 2021, 2023], 20260701, [7, 5, 3]),
+        ([2019, 2021, 2023], "1 July 2026", [7, 5, 3]),
+        ([2024.25, 2024.5, 2024.75], 2026.5, [2.25, 2, 1.75]),
         (["2024Q3", "2024Q4", "2025Q1"], "2026-01-01", [1.375, 1.125, 0.875]),
         (["2024Q3", "2024Q4", "2025Q1"], 2026, [1.875, 1.625, 1.375]),
         (["2024-11", "2024-12", "2025-01"], "2025-04", [5 / 12, 4 / 12, 3 / 12]),
@@ -153,6 +156,7 @@ def test_a_triangle_gives_its_factors_to_ultimate():
         (lambda: {"development": {"2025": 0}}, {}, r"`adjust.development.2025`: Input should be greater"),
         (lambda: {"trend": {"rate": 0.05, "to": "soon"}}, {}, "Give a period such as"),
         (lambda: {"trend": {"rate": 0.05, "to": "2026-02-30"}}, {}, "Give a period such as"),
+        (lambda: {"trend": {"rate": 0.05, "to": 2026.5}}, {}, "or a date such as"),
         (lambda: {"trend": {"rate": 50, "to": 2030}}, {}, "over a million times"),
         (lambda: {"trend": {"rate": 0.1, "to": "2026-01-01"}}, {"data": labelled(["2021/22", "2022/23"])}, "month"),
         (lambda: {"trend": {"rate": 0.1, "to": "2026-01-01"}}, {"data": labelled([1, 2])}, 'such as "2"'),

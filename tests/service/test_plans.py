@@ -5,6 +5,7 @@ import json
 import pytest
 
 from app.examples import example_path
+from tests.kinds.plan.test_bad_input import nested
 from tests.kinds.test_portable import signed
 from tests.service.portfolios import (
     FITS,
@@ -60,6 +61,12 @@ def test_another_workspace_s_fits_and_tables_are_not_found(api, client_for):
     problem(other.post(FITS, json=HACHEMEISTER | {"adjust": {"development": {"fit": fit}}}), 404)
     problem(other.get(f"/v1/fits/{fit}/export"), 404)
     problem(other.post(f"/v1/fits/{fit}/impact", json={"fit": fitted(other)}), 404)
+
+
+@on_sqlite
+@pytest.mark.parametrize("depth", [5, 12, 200])
+def test_nesting_names_its_step_also_past_the_limit_of_json(api, depth):
+    assert 'Step "sum 5" nests' in problem(api.post(PLANS, json={"steps": [nested(depth)]}), 422)["detail"]
 
 
 @on_sqlite

@@ -15,7 +15,6 @@ from app.api.replies import json_reply
 from app.api.routing import (
     Admitted,
     Cursor,
-    Day,
     ModelName,
     Moment,
     NewModelName,
@@ -27,7 +26,7 @@ from app.api.routing import (
 from app.api.schemas import ModelPage, ModelVersion
 from app.jobs.packing import load_fit
 from app.kinds.registry import get_kind
-from app.kinds.requests import PRINTABLE, Strict
+from app.kinds.requests import PRINTABLE, Day, Strict
 from app.problems import Notice
 from app.store import fits, models
 from app.store.calendar import History

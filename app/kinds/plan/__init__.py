@@ -19,7 +19,8 @@ def finding(request: PlanRequest, result: Result[PlanParameters]) -> str:
         return f"The plan has {count} step{'s' * (count > 1)}. With a book, it would show totals and changes."
     sentences = [f"The book comes to {figure(parameters.total)}, or {figure(parameters.average_premium or 0)} a unit."]
     if (change := parameters.change) is not None:
-        sentences.append(f"Current premiums {'fall' if change < 0 else 'rise'} by {abs(change):.2%} in all.")
+        moves = f"{'fall' if change < 0 else 'rise'} by {abs(change):.2%}" if round(change, 4) else "stay the same"
+        sentences.append(f"Current premiums {moves} in all.")
     if request.balance:
         sentences.append(f"That takes a factor of {figure(parameters.balance_factor or 0)}")
         sentences.append(f"in {quoted(request.balance.step)}.")

@@ -21,10 +21,12 @@ _NUMBERS = (float, int)
 
 
 def _numbers(rows: QuoteRows, column: str, *, missing_ok: bool = False) -> list[float]:
-    """As `rows.numbers`, but with no array for the usual row."""
+    """As `rows.numbers`, but with no array for the usual row, and with empty text for an empty cell."""
     values = rows.values(column)
     for value in values:
         if type(value) not in _NUMBERS or not -1e300 < value < 1e300:
+            if missing_ok and "" in values:
+                rows = QuoteRows([{column: None if each == "" else each} for each in values])
             numbers: list[float] = rows.numbers(column, missing_ok=missing_ok).tolist()
             return numbers
     return values

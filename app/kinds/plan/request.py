@@ -1,16 +1,23 @@
 """The request for a rating plan. Its steps are data, and nothing in them is evaluated."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import date
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, ValidationError, ValidatorFunctionWrapHandler, model_validator
+from pydantic import (
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    model_validator,
+)
 from pydantic_core import InitErrorDetails, PydanticCustomError
 
-from app.kinds.requests import Column, FitRequest, Name, Source, Strict
+from app.kinds.requests import Column, Day, FitRequest, Name, Source, Strict
 from app.kinds.validation import invalid_request
-from app.problems import listed, quoted
+from app.problems import InputError, listed, quoted
 from app.tabular.labels import label_of
 
 MOST_STEPS = 200
@@ -87,12 +94,19 @@ class DateColumn(Strict):
     column: Column = Field(description="The column of dates, such as the middle of each policy's term.")
 
 
+# In brackets, the names of the forms stay out of error messages.
+TrendEnd = Annotated[
+    Annotated[Day, Tag("[date]")] | Annotated[DateColumn, Tag("[column]")],
+    Discriminator(lambda given: "[column]" if isinstance(given, Mapping | DateColumn) else "[date]"),
+]
+
+
 class PlanTrend(Strict):
     model_config = ConfigDict(serialize_by_alias=True)
 
     rate: float = Field(gt=-1, le=100, strict=True, description="A year: 0.04 is 4%.")
-    start: date = Field(alias="from", description="The date that the premium so far stands for.")
-    to: date | DateColumn = Field(description="The date that the price is for, or a column of them.")
+    start: Day = Field(alias="from", description="The date that the premium so far stands for.")
+    to: TrendEnd = Field(description="The date that the price is for, or a column of them.")
 
 
 class ChangeLimit(Strict):
@@ -222,17 +236,22 @@ class PlanRequest(FitRequest, Source):
     @classmethod
     def _is_small_enough(cls, fields: Any) -> Any:
         """Looks at the steps as they were sent, since validating them recurses."""
+        cls.require_shallow(fields)
+        return fields
+
+    @classmethod
+    def require_shallow(cls, fields: Any) -> None:
         level, count = _items(fields.get("steps") if isinstance(fields, Mapping) else None), 0
         for depth in range(DEEPEST + 1):
             steps = [step for step in level if isinstance(step, Mapping)]
             if (count := count + len(steps)) > MOST_STEPS:
                 name = quoted(steps[MOST_STEPS - count].get("name"))
-                raise ValueError(f"Step {name} is past the limit of {MOST_STEPS} steps. Put factors in a `table`")
+                detail = f"Step {name} is past the limit of {MOST_STEPS} steps. Put factors in a `table`."
+                raise InputError(detail, code="invalid_request", field="steps")
             sums = [step for step in steps if step.get("sum")]
             if sums and depth == DEEPEST:
-                raise ValueError(too_deep(sums[0].get("name")))
+                raise InputError(too_deep(sums[0].get("name")), code="invalid_request", field="steps")
             level = [each for step in sums for cover in _items(step["sum"]) for each in _items(cover)]
-        return fields
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:

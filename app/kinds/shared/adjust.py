@@ -3,7 +3,7 @@
 import re
 from calendar import monthrange
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import Annotated, Any, Self
 
@@ -20,11 +20,12 @@ from app.kinds.results import Reply
 from app.problems import InputError, Notice, listed, quoted
 from app.tabular.building import build_table
 from app.tabular.labels import label_of
-from app.tabular.periods import Periods, read_periods
+from app.tabular.periods import Periods, TimeAxis, read_periods
 from app.tabular.table import Table
 
 _SMALLEST, _LARGEST = 1e-6, 1e6
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_DECIMAL_YEAR = re.compile(r"\d{4}\.\d+")
 
 Factors = Annotated[
     dict[str, Annotated[float, Field(ge=_SMALLEST, le=_LARGEST, strict=True)]], Field(min_length=1, max_length=5000)
@@ -184,8 +185,11 @@ def _matched(given: Mapping[str, float], periods: Periods, field: str) -> Vector
 
 def _trend(trend: LossTrend, periods: Periods) -> Vector:
     axis, label, field = periods.axis, label_of(trend.to), "adjust.trend.to"
-    example = quoted(periods.labels.names[-1].as_py())
-    if (span := axis.span(label)) is None:
+    names = periods.labels.names.to_pylist()
+    example = quoted(names[-1])
+    # Beside whole years, 2026.5 may be the middle of 2026, or half a year after it.
+    is_unclear = axis.unit != "number" and _DECIMAL_YEAR.fullmatch(label) and not any("." in name for name in names)
+    if is_unclear or (span := axis.span(label)) is None:
         also = "" if axis.unit == "number" else ", or a date such as 2026-07-01"
         raise InputError(f"`{field}` is {quoted(label)}. Give a period such as {example}{also}.", field=field)
     starts = axis.first + periods.distinct * axis.step
@@ -197,17 +201,22 @@ def _trend(trend: LossTrend, periods: Periods) -> Vector:
         for index, own in enumerate(spans):
             if own.first < own.last:  # It knows better than the axis if a year is missing, or is not over.
                 middles[index] = (_in_years(own.first) + _in_years(own.last + timedelta(1))) / 2
-        if _DATE.fullmatch(label) and any(own.year != "calendar" for own in spans):
+        day = _one_day(label, axis)
+        if day and any(own.year != "calendar" for own in spans):
             detail = f"Periods such as {example} do not say in which month they begin. Give `{field}` as such a period."
             raise InputError(detail, field=field)
-        lengths = (
-            _in_years(date.fromisoformat(label)) if _DATE.fullmatch(label) else _middle(axis.unit, *span)
-        ) - middles
+        lengths = (_in_years(day) if day else _middle(axis.unit, *span)) - middles
     factors: Vector = (1 + trend.rate) ** lengths
     if not _SMALLEST <= factors.min() <= factors.max() <= _LARGEST:
         detail = f"A trend of {trend.rate:.1%} to {quoted(label)} changes losses over a million times. Check both."
         raise InputError(detail, field="adjust.trend")
     return factors
+
+
+def _one_day(label: str, axis: TimeAxis) -> date | None:
+    """Return the date that a label names, however it is written. None if it names a longer period."""
+    span = replace(axis, unit="day").span(label)
+    return date(1970, 1, 1) + timedelta(span[0]) if span and span[0] == span[1] else None
 
 
 def _middle(unit: str, first: int, last: int) -> float:

@@ -36,6 +36,8 @@ def refusal(make):
         ({"limit": {"current": "old", "up": 0.1}}, 'no column "old"', ""),
         ({"limit": {"current": "size", "up": 0.1}}, "negative value (-1) in row 3", ""),
         ({"trend": {"rate": 0.1, "to": "2025-01-01"}}, "required", ".trend.from"),
+        ({"trend": {"rate": 0.1, "from": 0, "to": "2025-01-01"}}, "year-month-day", ".trend.from"),
+        ({"trend": {"rate": 0.1, "from": "2025-01-01", "to": 2027}}, "year-month-day", ".trend.to"),
         ({"trend": {"rate": 0.1, "from": "2025-01-01", "to": {"column": "zone"}}}, "Send a date", ""),
         ({"trend": {"rate": 99, "from": "0001-01-01", "to": "9999-01-01"}}, "no finite premium", ""),
         ({"table": ZONES}, 'Row 3 has "b" for "zone", which has no factor', ""),
@@ -96,6 +98,14 @@ def test_a_bad_plan_is_refused(make, message):
 def test_a_step_that_only_a_limit_keeps_from_going_negative_is_allowed():
     fit = plan({"factor": 10}, {"limit": {"current": "now", "down": 0}}, {"add": -20})
     assert fit.quote([{"now": 50}])[0]["premium"] == 30
+
+
+@pytest.mark.parametrize("empty", [None, ""])
+def test_an_empty_cell_gets_the_default_and_no_limit(empty):
+    bands = {"column": "age", "breaks": [25], "factors": [3, 2], "default": 5}
+    fit = plan({"table": bands}, {"limit": {"current": "now", "up": 0}})
+    rows = [{"age": empty, "now": empty}, {"age": "30", "now": 1.5}]
+    assert [quote["premium"] for quote in fit.quote(rows)] == [5, 1.5]
 
 
 def test_a_plan_may_nest_up_to_the_limit():
