@@ -108,5 +108,6 @@ def check(model, seed):
 
 
 @pytest.mark.parametrize(("model", "count"), [(nested, 860), (drifting, 100), (two_way, 40)])
+@pytest.mark.slow
 def test_no_dense_search_finds_a_higher_likelihood(model, count):
     assert sum(check(model, seed) for seed in range(count)) > 0.4 * count

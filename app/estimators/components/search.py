@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice, product
 
 import numpy as np
@@ -74,14 +75,37 @@ class Search:
         return (value if math.isfinite(value) else math.inf), gradient
 
     def best_from(self, start: Vector) -> tuple[Optimum, int]:
-        best = minimise(self, start, self.lower, self.upper)
+        best = self._descend(start)
         iterations = best.iterations
         for other in self._other_starts(best):
-            found = minimise(self, other, self.lower, self.upper)
+            found = self._descend(other)
             iterations += found.iterations
             if found.value < best.value - (1e-7 if best.converged or not found.converged else -1e-5):
                 best = found
         return best, iterations
+
+    def _descend(self, start: Vector) -> Optimum:
+        """Return the nearest minimum, by SciPy's L-BFGS-B where groups are few and only variances move.
+
+        Our Newton method is quicker on large books, and along the ridges that a correlation makes. It also takes over
+        where L-BFGS-B gives up or meets an infinite deviance, from which its line search does not back away.
+        """
+        if len(start) and self.model.groups <= _FEW_GROUPS and not self.free_shape.any():
+            from scipy.optimize import Bounds, minimize
+
+            def finite(point: Vector) -> tuple[float, Vector]:
+                value, gradient = self(point)
+                if not math.isfinite(value + gradient.sum()):
+                    raise FloatingPointError
+                return value, gradient
+
+            with suppress(FloatingPointError):
+                bounds, options = Bounds(self.lower, self.upper), {"ftol": 1e-15, "gtol": 1e-7, "maxiter": 200}
+                found = minimize(finite, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+                start = found.x
+                if found.success:
+                    return Optimum(start, found.fun, True, found.nit, (start <= self.lower) | (start >= self.upper))
+        return minimise(self, start, self.lower, self.upper)
 
     def _other_starts(self, first: Optimum) -> Iterator[Vector]:
         """Yield points that may lie on another peak, which few groups and very unequal weights make possible."""

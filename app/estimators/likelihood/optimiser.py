@@ -1,4 +1,8 @@
-"""A projected Newton method for smooth functions of a few bounded parameters."""
+"""A projected Newton method for smooth functions of a few bounded parameters.
+
+SciPy has no bounded method that takes an exact Hessian this cheaply, backs away from infinite values, and leaves the
+saddle that a standard deviation of 0 always is.
+"""
 
 import math
 from collections.abc import Callable
