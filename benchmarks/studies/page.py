@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.studies import published
+from benchmarks.studies.layouts import LAYOUTS, interaction_errors
 from benchmarks.studies.published import SYMBOLS, Published
 from benchmarks.studies.runs import Runs
 
@@ -85,9 +86,13 @@ def _negative_share(runs: Runs) -> float:
 
 
 def _layouts(runs: Runs) -> str:
-    """Return Dannenburg's error in the interaction variance under other seeds, which lay the weights out anew."""
-    others = (Runs(runs.replicates, runs.seed + step, runs.done) for step in range(1, 6))
-    return ", ".join(_number(other.score(_CROSSED, "dannenburg", SYMBOLS["a"])["mse"]) for other in others)
+    rows = []
+    for columns in (8, 6, 5, 4, 3):
+        errors = interaction_errors(columns, runs.replicates, runs.seed)
+        rows.append((str(columns), *(_number(value) for value in np.quantile(errors, [0.5, 0, 1]))))
+    return _markdown(
+        ("Columns open to the heavy cells", f"Median error of {LAYOUTS} layouts", "Least", "Greatest"), rows
+    )
 
 
 def _ratios(runs: Runs, link: str, distribution: str) -> dict[str, np.ndarray]:

@@ -3,11 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from app.estimators.arrays import Codes, Matrix, Vector
+from app.estimators.glm.families import FamilyName, named_family
 from app.estimators.glm.links import Link
+from app.estimators.glm.sampling import draw_responses
 from app.estimators.groups import Groups
 from app.estimators.studies.noise import Noise, poisson_counts
 from app.problems import InputError
@@ -118,18 +121,8 @@ class GlmPortfolios(Portfolios):
         return means, values * self.totals
 
     def _around(self, means: Vector, random: np.random.Generator) -> Vector:
-        volumes, power = self.volumes, self.power
-        if self.family == "normal":
-            return random.normal(means, volumes**-0.5)
-        if self.family == "binomial":
-            return random.binomial(np.round(volumes).astype(np.int64), means) / volumes
-        if self.family == "inverse-gaussian":
-            return random.wald(means, volumes)
-        if self.family == "gamma" or power == 2:
-            return np.maximum(random.gamma(volumes, means / volumes), np.finfo(float).tiny)
-        if power is not None:  # a Poisson number of gamma claims
-            counts = poisson_counts(random, volumes * means ** (2 - power) / (2 - power))
-            return random.gamma(counts * (2 - power) / (power - 1), (power - 1) * means ** (power - 1) / volumes)
+        if self.family not in ("poisson", "negative-binomial"):
+            return draw_responses(random, named_family(cast(FamilyName, self.family), self.power), means, self.volumes)
         if self.shapes is not None:
             means = random.gamma(self.shapes, means / self.shapes)
-        return poisson_counts(random, means * volumes) / volumes
+        return poisson_counts(random, means * self.volumes) / self.volumes
