@@ -90,10 +90,13 @@ class Design:
     def gram(self, weights: Vector) -> Gram:
         dense, across, apart = np.empty((self.dense_width,) * 2), np.empty((0, self.dense_width)), np.empty(0)
         for at, left in enumerate(self._blocks):
-            totals, later = one_way(left.codes, left.cells, weights), self._blocks[at + 1 :]
+            later, parts = self._blocks[at + 1 :], []
+            for right in later:
+                table = two_way(left.codes, left.cells, right.codes, right.cells, weights)
+                parts.append(table @ right.loadings)
+            totals = table.sum(axis=1) if later else one_way(left.codes, left.cells, weights)
             own = left.loadings * totals[:, None]
-            parts = [own.toarray() if sparse.issparse(own) else own]
-            parts += [two_way(left.codes, left.cells, one.codes, one.cells, weights) @ one.loadings for one in later]
+            parts.insert(0, own.toarray() if sparse.issparse(own) else own)
             columns, by_cell = np.concatenate([block.columns for block in (left, *later)]), np.hstack(parts)
             product = left.loadings.T @ by_cell
             dense[np.ix_(left.columns, columns)], dense[np.ix_(columns, left.columns)] = product, product.T

@@ -137,7 +137,7 @@ def _best_forecasts(histories: _Histories, drifts: bool, are_counts: bool) -> tu
     means, variances = forecasts(found.x)
     damped = 1 / ((expected + 1 / unit) * (1 + variances * expected))
     dispersion = float((claims - expected * means) ** 2 @ damped / (expected * (1 + variances * expected) @ damped))
-    dispersion = max(dispersion, float(are_counts))
+    dispersion = max(dispersion, float(are_counts), 1e-9 / unit)
     if -found.fun * total <= 2 * len(bounds) * dispersion:
         return 0.0, 1.0, dispersion
     return unit * math.exp(found.x[0]), float(found.x[1]) if drifts else 1.0, dispersion

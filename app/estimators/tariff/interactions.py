@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from app.estimators.arrays import Codes, Matrix, Vector
+from app.estimators.groups import ratio_or_zero
 from app.estimators.tariff.curves import quantile_places
 from app.estimators.tariff.design import one_way, two_way
 from app.estimators.tariff.fitting import Solution
@@ -69,22 +70,24 @@ def interaction_term(first: Axis, second: Axis) -> Term:
     bins = len(first.levels), len(second.levels)
     cells = np.full((first.cells, second.cells), math.prod(bins), np.min_scalar_type(math.prod(bins)))
     cells[:-1, :-1] = np.arange(math.prod(bins)).reshape(bins)
+    codes = cells.take(first.codes.astype(np.uint16) * second.cells + second.codes)
     basis = np.pad(_patterns(first, second), ((0, 1), (0, 0)))
-    return Term(cells[first.codes, second.codes], len(basis), (Prior(basis),) if basis.size else ())
+    return Term(codes, len(basis), (Prior(basis),) if basis.size else ())
 
 
-def screen(solution: Solution, axes: dict[int, Axis], pairs: Sequence[Pair]) -> list[Pair]:
+def screen(solution: Solution, axes: dict[int, Axis], pairs: Sequence[Pair], *, are_counts: bool) -> list[Pair]:
     """Return the pairs whose interaction is more likely than not, the best first.
 
     Each is tried alone on the working model of the main effects. Its Bayes factor must outweigh the number of pairs,
     which is to expect about one interaction among them all, however many factors there are.
     """
-    gains = {pair: _gain(solution, axes[pair[0]], axes[pair[1]]) for pair in pairs}
+    squares = None if are_counts else solution.working.scores**2
+    gains = {pair: _gain(solution, axes[pair[0]], axes[pair[1]], squares) for pair in pairs}
     bar = 2 * math.log(max(len(pairs), 3)) + _MARGIN
     return [pair for pair in sorted(gains, key=lambda pair: -gains[pair]) if gains[pair] > bar][:_MOST_FOUND]
 
 
-def _gain(solution: Solution, first: Axis, second: Axis) -> float:
+def _gain(solution: Solution, first: Axis, second: Axis, squares: Vector | None) -> float:
     """Return twice the log likelihood ratio of the interaction at its best variance, given both sets of bins."""
     if not 0 < first.basis.shape[1] * second.basis.shape[1] <= _MOST_PATTERNS:
         return 0.0
@@ -94,6 +97,8 @@ def _gain(solution: Solution, first: Axis, second: Axis) -> float:
         return two_way(first.codes, first.cells, second.codes, second.cells, values)[:-1, :-1].ravel()
 
     weights, scores = table(working.weights) / dispersion, table(working.scores) / dispersion
+    if squares is not None:  # One large amount is no evidence, so a cell's own noise counts where that is the greater.
+        scores *= np.sqrt(ratio_or_zero(weights, np.maximum(weights, table(squares) / dispersion**2)))
     bins = np.eye(len(first.levels)), np.eye(len(second.levels))
     margins = np.hstack([np.repeat(bins[0], len(bins[1]), axis=0), np.tile(bins[1], (len(bins[0]), 1))])
     patterns, weighted = _patterns(first, second), margins.T * weights

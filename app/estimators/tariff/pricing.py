@@ -1,7 +1,7 @@
 """From a book of policies to a balanced tariff: a frequency, frequency × severity, or a Tweedie pure premium."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 
@@ -10,13 +10,14 @@ import numpy as np
 from app.estimators.arrays import Codes, Vector
 from app.estimators.groups import Groups
 from app.estimators.tariff.entities import Modifiers, fit_modifiers
-from app.estimators.tariff.fitting import Response, Solution, fit_response
+from app.estimators.tariff.fitting import Solution, Tick, fit_response
 from app.estimators.tariff.interactions import Axis, Pair, interaction_term, screen
 from app.estimators.tariff.power import estimate_power
+from app.estimators.tariff.response import Response
 from app.estimators.tariff.terms import Term
 
 _FIRST_POWER = 1.5
-Tick = Callable[[], None]
+_NOTHING = 0.01  # of the median claim: what a claim that cost nothing counts as in the relativities
 
 
 @dataclass(frozen=True)
@@ -178,7 +179,10 @@ def _fit_severity(book: Book, amounts: Vector, choices: Choices, tick: Tick) -> 
     some = book.take(rows)
     some = replace(some, terms=[replace(term, given=None, rises=None) for term in some.terms])
     counts = np.asarray(some.claims)
-    response = Response(amounts[rows] / counts, counts, 2, entities=some.entities)
+    sizes = amounts[rows] / counts
+    # The gamma's deviance has no floor at 0, so a level whose claims all cost nothing would fall for ever.
+    sizes[sizes == 0] = _NOTHING * np.median(sizes[sizes > 0])
+    response = Response(sizes, counts, 2, entities=some.entities)
     pairs = choices.pairs if book.expected is None else []
     return _with_interactions(some, response, fit_response(response, some.terms, tick=tick), pairs, tick)
 
@@ -199,7 +203,7 @@ def _with_interactions(
     book: Book, response: Response, main: Solution, pairs: Sequence[Pair] | None, tick: Tick
 ) -> Part:
     if pairs is None:
-        pairs = screen(main, book.axes, list(combinations(book.axes, 2)))
+        pairs = screen(main, book.axes, list(combinations(book.axes, 2)), are_counts=response.are_counts)
     return Part(fit_response(response, book.with_interactions(pairs), main, tick) if pairs else main, list(pairs))
 
 

@@ -1,6 +1,7 @@
 """The terms of a tariff. Each has an effect (a log relativity) at each of its levels, and a Gaussian prior on them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,6 +27,11 @@ class Prior:
     @property
     def is_independent(self) -> bool:
         return bool(sparse.issparse(self.basis))
+
+    @cached_property
+    def sizes(self) -> Vector:
+        """The mean square of each column of the basis, which turns variances of θ into that of the average level."""
+        return np.asarray((self.basis**2).mean(axis=0))
 
     @property
     def width(self) -> int:
@@ -58,7 +64,7 @@ class Term:
     def in_rows(self, effects: Vector) -> Vector:
         if self.places is not None:
             return np.asarray(np.interp(self.places, np.arange(self.levels), effects))
-        return np.asarray(self.in_cells(effects)[self.codes])
+        return np.asarray(self.in_cells(effects).take(self.codes))
 
     def take(self, rows: Codes) -> "Term":
         return replace(self, codes=self.codes[rows], places=None if self.places is None else self.places[rows])

@@ -8,7 +8,8 @@ import numpy as np
 from app.estimators.arrays import Codes, Vector
 from app.estimators.glm.families import Poisson, power_family
 from app.estimators.groups import Groups
-from app.estimators.tariff.pricing import Book, Choices, Tick, fit_tariff
+from app.estimators.tariff.fitting import Tick
+from app.estimators.tariff.pricing import Book, Choices, fit_tariff
 
 _STEPS = 2**16  # of the log premium's range, within which rows count as tied. It spares sorting them
 

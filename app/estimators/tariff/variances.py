@@ -90,19 +90,12 @@ class Parameters:
         slots = [at for at, slot in enumerate(self.slots) if slot.prior.roughness is not None and slot.prior.width > 1]
         return {slot: len(self.slots) + at for at, slot in enumerate(slots)}
 
-    @cached_property
-    def _sizes(self) -> list[Vector]:
-        """The mean square of each prior's basis over its levels."""
-        return [(slot.prior.basis**2).mean(axis=0) for slot in self.slots]
-
     def at_level_variance(self, variance: float) -> Vector:
         """Return the point at which each prior gives the average level this variance."""
-        point = np.concatenate([np.full(len(self.slots), math.log(2)), np.full(len(self._stiff), _STIFFNESS)])
-        point[: len(self.slots)] = np.log1p(variance / np.maximum(self.level_variances(self.expand(point)[0]), 1e-30))
-        return point
-
-    def level_variances(self, variances: Vector) -> Vector:
-        return np.array([size @ variances[slot.columns] for slot, size in zip(self.slots, self._sizes, strict=True)])
+        stiffnesses = np.full(len(self._stiff), _STIFFNESS)
+        unit = self.expand(np.append(np.full(len(self.slots), math.log(2)), stiffnesses))[0]
+        sizes = np.array([slot.prior.sizes @ unit[slot.columns] for slot in self.slots])
+        return np.append(np.log1p(variance / np.maximum(sizes, 1e-30)), stiffnesses)
 
     def expand(self, point: Vector, floor: float = _FLOOR) -> tuple[Vector, Matrix]:
         """Return V's diagonal, and the slopes of its logarithm in each parameter."""

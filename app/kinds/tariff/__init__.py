@@ -82,6 +82,7 @@ KIND = Kind(
     structure=Structure(("base_rate", "decay")),
     report=Report(
         title="Tariff",
+        omitted=["variances", "degrees_of_freedom", "interactions"],
         plots=[
             f"tariff.{name}"
             for name in ("relativities", "entities", "areas", "interactions", "lift", "actual_expected")

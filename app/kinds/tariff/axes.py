@@ -2,7 +2,7 @@
 
 Each axis finds one value in plain Python, for the usual single quote, and a whole column with arrays. Both return the
 position, the share of the way to the next knot, and whether the value lies outside the data. Position `count` is that
-of a value with no row.
+of a value with no row. A single value of None is looked for again in the rows, which may spell its column otherwise.
 """
 
 import math
@@ -32,6 +32,8 @@ class LevelAxis:
     def one(self, value: Any, rows: QuoteRows, index: int) -> tuple[int, float, bool]:
         if (type(value) is str or type(value) is int) and (position := self._positions.get(value)) is not None:
             return position, 0.0, False
+        if value is None:
+            value = rows.values(self.column)[index]
         if isinstance(value, list | dict):
             raise rows.error(index, self.column, f"has {quoted(value)} for {quoted(self.column)}. Send one level.")
         if is_empty(value):
@@ -69,9 +71,11 @@ class NumberAxis:
 
     def one(self, value: Any, rows: QuoteRows, index: int) -> tuple[int, float, bool]:
         is_plain = (type(value) is int or type(value) is float) and self._low <= value <= self._high and value < 1e300
-        if not is_plain and math.isnan(value := number(value, rows, index, self.column)):
-            require_column(rows, index, self.column)
-            return len(self._starts), 0.0, len(self._starts) == self.count
+        if not is_plain:
+            value = number(rows.values(self.column)[index] if value is None else value, rows, index, self.column)
+            if math.isnan(value):
+                require_column(rows, index, self.column)
+                return len(self._starts), 0.0, len(self._starts) == self.count
         if (at := bisect_right(self._start_list, value) - 1) < 0:
             return 0, 0.0, value < self._low
         is_outside = not (is_plain or self._low <= value <= self._high)

@@ -9,9 +9,6 @@ import pyarrow as pa
 from app.estimators.arrays import Vector
 from app.kinds.kind import Context, Fit
 from app.kinds.results import Result
-
-# TMP from app.kinds.shared.books import book_premiums
-# TMP from app.kinds.shared.kept import keep, restore
 from app.kinds.shared.books import book_premiums
 from app.kinds.shared.kept import keep, restore
 from app.kinds.tariff.request import TariffRequest

@@ -6,8 +6,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from app.estimators.arrays import Codes, Vector
 from app.estimators.groups import Groups
@@ -239,11 +237,12 @@ class FactorReader:
         )
 
     def _is_identifier(self, name: str, levels: int) -> bool:
-        """A table of classes also has a row for each level, but then the levels have claims enough."""
+        """Return whether to leave a factor out. A table of classes has as many levels, but claims enough for them."""
         rows = len(self.exposures)
-        if is_identifier := levels > max(rows / 2, 50) and self.claims.sum() < 0.8 * levels:
-            self.warn(notices.identifier(name, levels, rows))
-        return bool(is_identifier)
+        if levels <= max(rows / 8, 50) or self.claims.sum() >= 0.8 * levels:
+            return False
+        self.warn(notices.identifier(name, levels, rows, is_left_out=levels > rows / 2))
+        return levels > rows / 2
 
     def _flat(self, name: str) -> Factor:
         """Return a factor that has no levels in the rating table, and so is 1 for everybody."""
@@ -251,16 +250,18 @@ class FactorReader:
 
     def _labels(self, name: str, field: str) -> tuple[SmallCodes, list[str | None]]:
         """Return the rows' codes and the levels. If there are empty cells, None is the last level."""
-        is_filled = pc.is_valid(column := self.table.column(name, field))
-        if column.type == pa.string():
-            is_filled = pc.fill_null(pc.not_equal(column, ""), False)
-        filled = is_filled.to_numpy()
+        filled = self.table.column(name, field).is_valid().to_numpy()
         if not filled.any():
             return np.zeros(len(filled), np.uint8), [None]
         labels = self.table.subset(filled).labels(name, field)
-        codes = narrowed(np.full(len(filled), labels.count), labels.count)
-        codes[filled] = labels.codes
-        return codes, [*labels.names.to_pylist(), *[None] * (not filled.all())]
+        levels, codes = labels.names.to_pylist(), narrowed(labels.codes, labels.count)
+        if has_blank := levels[0] == "":  # which sorts first
+            levels, codes = levels[1:], np.where(codes > 0, codes - 1, labels.count - 1)
+        if filled.all():
+            return codes, [*levels, *[None] * has_blank]
+        all_codes = np.full(len(filled), len(levels), codes.dtype)
+        all_codes[filled] = codes
+        return all_codes, [*levels, None]
 
 
 def interaction(first: Factor, second: Factor, axes: tuple[Axis, Axis], term: Term) -> Factor:

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Iterator
 from itertools import count
 
+import numpy as np
 import pyarrow as pa
 
 from app.estimators.arrays import Vector
-from app.estimators.tariff.pricing import Tariff, Tick, fit_tariff
+from app.estimators.tariff.fitting import Tick
+from app.estimators.tariff.pricing import Tariff, fit_tariff
 from app.estimators.tariff.validation import Predictions, held_out
 from app.kinds.kind import Context
 from app.kinds.results import Result
@@ -19,6 +21,7 @@ from app.kinds.tariff.reading import Policies, read_folds, read_policies
 from app.kinds.tariff.replies import TariffDiagnostics, TariffParameters
 from app.kinds.tariff.request import TariffRequest
 from app.problems import InputError, Notice, quoted
+from app.tabular.labels import label_of
 
 
 def estimate(request: TariffRequest, context: Context) -> Result[TariffParameters]:
@@ -45,7 +48,7 @@ def estimate(request: TariffRequest, context: Context) -> Result[TariffParameter
         degrees_of_freedom=sum(float(part.solution.equations.freedom.sum()) for part in tariff.premium_parts),
         rows_held_out=0 if folds is None else len(predicted.premiums),
     )
-    state = {"extents": {factor.name: list(factor.extent) for factor in policies.factors if factor.extent}}
+    state = {"extents": {label_of(factor.name): list(factor.extent) for factor in policies.factors if factor.extent}}
     if complement:
         state, found = state | complement.state, found | complement.tables
     warnings = [*_notices(request, policies, tariff), *[notices.NOT_CONVERGED] * (not diagnostics.converged)]
@@ -76,7 +79,7 @@ def _rating(
         freedoms[each.factor.name] = sum(freedom[: len(tariff.premium_parts)])
         if each.rows:
             parts.append(tables.factor_rates(each, tariff, book, premiums))
-            summaries.append(tables.summary(parts[-1], freedom[0], freedom[1] if tariff.severity else None))
+            summaries.append(tables.summary(parts[-1], each.errors.unseen, *freedom))
     if request.entity and policies.entities and modifiers:
         has_severity = tariff.severity is not None
         parts.append(
@@ -84,7 +87,7 @@ def _rating(
         )
         variances[request.entity] = modifiers.variance
         freedoms[request.entity] = float(parts[-1]["credibility"].to_numpy().sum())
-        summaries.append(tables.summary(parts[-1], freedoms[request.entity], 0.0 if has_severity else None))
+        summaries.append(tables.summary(parts[-1], modifiers.variance, freedoms[request.entity], *[0.0] * has_severity))
     base_rate = math.exp(tariff.premium.level + sum(each.shift for each in rated))
     base_severity = (
         math.exp(tariff.severity.level + sum(each.size_shift for each in rated)) if tariff.severity else None
@@ -114,6 +117,10 @@ def _rating(
 
 def _notices(request: TariffRequest, policies: Policies, tariff: Tariff) -> Iterator[Notice]:
     book = policies.book
+    row, losses = int(np.argmax(book.losses)), book.losses
+    share, is_uncapped = float(losses[row] / losses.sum()), request.large_claims is None
+    if is_uncapped and share > max(0.1, 10 / np.count_nonzero(losses), 10 * book.exposures[row] / book.exposures.sum()):
+        yield notices.dominant_loss(policies.table.row_number(row), share, is_amount=book.amounts is not None)
     if tariff.load > 1:
         yield notices.cap_takes_much(tariff.load)
     if tariff.modifiers and not tariff.modifiers.is_identified:

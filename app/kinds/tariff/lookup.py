@@ -85,21 +85,26 @@ class Lookup:
             positions = {level: at for at, level in enumerate(dict.fromkeys(levels))}
             axis = LevelAxis(column, list(positions), is_optional=self.type == "entity")
             return axis, np.array([positions[level] for level in levels])
+        if (
+            not suffix
+            and (is_loose := np.isnan(values) & [level is not None for level in _texts(part, "level", None)]).any()
+        ):
+            raise part.error(np.argmax(is_loose), "value", None, "no value", "Give the knot, or where the band starts.")
         starts, positions_of_rows = np.unique(values, return_inverse=True)
         has_empty, is_curve = bool(np.isnan(starts[-1])), self.type == "curve" and not suffix
         starts = starts[: len(starts) - has_empty]
         return NumberAxis(column, starts, has_empty=has_empty, is_curve=is_curve, extent=extent), positions_of_rows
 
-    def one(self, rows: QuoteRows, index: int) -> tuple[int, float, float, bool]:
+    def one(self, row: Mapping[str, Any], rows: QuoteRows, index: int) -> tuple[int, float, float, bool]:
         """Return a row's position, its share of the way to the next, its relativity and whether it is outside."""
         axis, second = self.axis, self.second
-        position, share, is_outside = axis.one(rows.values(axis.column)[index], rows, index)
+        position, share, is_outside = axis.one(row.get(axis.column), rows, index)
         if second is not None:
-            inner = second.one(rows.values(second.column)[index], rows, index)[0]
+            inner = second.one(row.get(second.column), rows, index)[0]
             position, share, is_outside = self._cells.get(position * (second.count + 1) + inner, self.count), 0.0, False
         relativity, step, is_unseen = self._by_position[position]
-        if position == self.count:
-            relativity = float(self._unlisted(rows, [index])[0]) if self.map or relativity != relativity else relativity
+        if position == self.count and (self.map or math.isnan(relativity)):
+            relativity = float(self._unlisted(rows, [index])[0])
         return position, share, relativity * step**share if share else relativity, is_outside or is_unseen
 
     def many(self, rows: QuoteRows) -> tuple[Codes, Vector | None, Vector, Mask]:
@@ -128,7 +133,7 @@ class Lookup:
         return relativities
 
 
-@dataclass
+@dataclass(slots=True)
 class Placing:
     """Where rows lie in each factor of a table. For one row the items are numbers, and otherwise arrays."""
 
@@ -167,9 +172,9 @@ class RatingTable:
         return [*entities, *(name for each in self.lookups if each.map for name in each.map.columns)]
 
     def one(self, rows: QuoteRows, index: int) -> Placing:
-        relativities, positions, shares, outside = {}, [], [], []
+        row, relativities, positions, shares, outside = rows.rows[index], {}, [], [], []
         for lookup in self.lookups:
-            position, share, relativities[lookup.name], is_outside = lookup.one(rows, index)
+            position, share, relativities[lookup.name], is_outside = lookup.one(row, rows, index)
             positions.append(position)
             shares.append(share)
             if is_outside and lookup.axis.column not in outside:

@@ -12,12 +12,21 @@ def constant(name: str) -> Notice:
     return Notice("constant_factor", f"Factor {quoted(name)} is the same in every row, so its effect cannot be seen.")
 
 
-def identifier(name: str, levels: int, rows: int) -> Notice:
+def identifier(name: str, levels: int, rows: int, *, is_left_out: bool) -> Notice:
+    done = (
+        "It was left out, so its relativity is 1" if is_left_out else "Its levels get the little credibility they earn"
+    )
     message = (
-        f"Factor {quoted(name)} has {levels:,} levels in {rows:,} rows, so it looks like an identifier and was left "
-        "out: its relativity is 1. If it names policyholders, give it as `entity`."
+        f"Factor {quoted(name)} has {levels:,} levels in {rows:,} rows, so it looks like an identifier. {done}. "
+        "If it names policyholders, give it as `entity`."
     )
     return Notice("identifier_as_factor", message)
+
+
+def dominant_loss(row: int, share: float, *, is_amount: bool) -> Notice:
+    cure = "Check it, and set `large_claims` to spread its excess evenly" if is_amount else "Check its count"
+    message = f"Row {row} holds {share:.0%} of all the losses, and its noise hides what the other rows show. {cure}."
+    return Notice("dominant_loss", message)
 
 
 def serial_number(name: str) -> Notice:

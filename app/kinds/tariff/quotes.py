@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -11,7 +12,7 @@ from scipy import sparse, special
 from app.estimators.arrays import Matrix, Vector
 from app.estimators.tariff.entities import interval
 from app.kinds.experience import INTERVAL_QUANTILE
-from app.kinds.quoting import QuoteColumns, QuoteRows
+from app.kinds.quoting import Objects, QuoteColumns, QuoteRows
 from app.kinds.results import Result
 from app.kinds.tariff.complement import kept_complement
 from app.kinds.tariff.lookup import FEW_ROWS, Placing, RatingTable
@@ -21,6 +22,7 @@ from app.problems import quoted
 from app.tabular.building import column_array
 
 _CHUNK = 256  # rows whose loadings stay in the processor's cache
+_MOST_PAIRED = 1200  # rows of a table, up to which batches look up their covariances, which is several times quicker
 _ROOT_2 = math.sqrt(2)
 
 
@@ -100,8 +102,7 @@ class TariffQuoter:
         if self._area is not None:
             new = np.flatnonzero(placing.positions[self._area] == self._table.lookups[self._area].count)
             sizes[new] += self._sizes_nearby(rows, new.tolist(), self._area) if len(new) else 0
-        by_row = np.reshape(list(relativities.values()), (-1, count)).T.tolist()
-        quotes["relativities"] = [dict(zip(relativities, row, strict=False)) for row in by_row]
+        quotes["relativities"] = Objects(relativities, count)
         self._add_errors(quotes, placing, sizes, variances, np.exp, special.erfc)
         is_inside = ~np.fromiter(map(bool, outside), bool, count)
         quotes["fully_credible"] = (quotes["full_credibility_probability"] >= self._probability) & is_inside
@@ -109,7 +110,10 @@ class TariffQuoter:
 
     def _priced(self, placing: Placing, premium: Any, modifier: Any, is_known: Any, outside: Any) -> dict[str, Any]:
         if self._entity:
-            modifier, is_known = placing.relativities[self._entity], placing.positions[-1] < self._entities
+            modifier, is_known = (
+                placing.relativities[self._table.lookups[-1].name],
+                placing.positions[-1] < self._entities,
+            )
         return {"premium": premium, "modifier": modifier, "known_entity": is_known, "outside_data": outside}
 
     def _add_errors(
@@ -146,12 +150,21 @@ class TariffQuoter:
             places += [start + positions] if shares is None else [start + positions, start + positions + 1]
             weights += [weights[0]] if shares is None else [1 - shares, shares]
         entries = np.column_stack(weights).ravel(), np.column_stack(places).ravel(), np.arange(count + 1) * len(places)
-        design, sizes, variances = sparse.csr_array(entries, (count, len(self._sums))), np.empty(count), np.empty(count)
-        for at in range(0, count, _CHUNK):
-            sums: Matrix = design[at : at + _CHUNK] @ self._sums
-            sizes[at : at + _CHUNK] = sums[:, 1]
-            variances[at : at + _CHUNK] = sums[:, 0] + np.einsum("ij,ij->i", sums[:, 2:], sums[:, 2:])
+        design = sparse.csr_array(entries, (count, len(self._sums)))
+        variances, sizes = (design @ self._sums[:, :2]).T
+        if len(self._sums) > _MOST_PAIRED:
+            for at in range(0, count, _CHUNK):
+                variances[at : at + _CHUNK] += ((design[at : at + _CHUNK] @ self._sums[:, 2:]) ** 2).sum(axis=1)
+            return sizes, variances
+        for at, (first, weight) in enumerate(zip(places, weights, strict=True)):
+            offsets, later = first * len(self._sums), zip(places[at + 1 :], weights[at + 1 :], strict=True)
+            paired = sum(self._covariance.take(offsets + second) * share for second, share in later)
+            variances += weight * (weight * self._covariance.take(offsets + first) + 2 * paired)
         return sizes, variances
+
+    @cached_property
+    def _covariance(self) -> Matrix:
+        return np.asarray(self._sums[:, 2:] @ self._sums[:, 2:].T)
 
     def _sizes_nearby(self, rows: QuoteRows, indices: list[int], area: int) -> Vector:
         found = self._table.lookups[area].map

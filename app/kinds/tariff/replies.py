@@ -65,6 +65,7 @@ class TariffFactorSummary(Reply):
     lowest_at: str
     highest: float
     highest_at: str
+    variance: float = Field(description="As in the parameters.")
     degrees_of_freedom: float = Field(description="In the frequency or pure premium.")
     severity_degrees_of_freedom: float | None = None
 

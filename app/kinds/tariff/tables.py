@@ -120,7 +120,7 @@ def rating_table(parts: Sequence[pa.Table]) -> pa.Table:
     return table.combine_chunks()
 
 
-def summary(rates: pa.Table, freedom: float, severity_freedom: float | None) -> dict[str, Any]:
+def summary(rates: pa.Table, variance: float, freedom: float, severity_freedom: float | None = None) -> dict[str, Any]:
     """Return a factor's row in the table `factors`, from its rows in the rating table."""
     exposures, effects = rates["exposure"].to_numpy(), np.log(rates["relativity"].to_numpy())
     shares, row = exposures / exposures.sum(), {"factor": rates["factor"][0].as_py(), "type": rates["type"][0].as_py()}
@@ -131,7 +131,7 @@ def summary(rates: pa.Table, freedom: float, severity_freedom: float | None) -> 
         row |= {name: extreme["relativity"], f"{name}_at": ", ".join(levels)}
     return (
         row
-        | {"degrees_of_freedom": freedom}
+        | {"variance": variance, "degrees_of_freedom": freedom}
         | ({} if severity_freedom is None else {"severity_degrees_of_freedom": severity_freedom})
     )
 
