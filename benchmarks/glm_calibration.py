@@ -1,4 +1,4 @@
-"""What a GLM says of its own precision, against a known truth: `python -m benchmarks.glm_calibration [books] [seed]`."""
+"""A GLM's stated precision against a known truth: `python -m benchmarks.glm_calibration [books] [seed]`."""
 
 import sys
 from collections.abc import Callable
@@ -57,7 +57,9 @@ DESIGNS: dict[str, Callable[[np.random.Generator], Book]] = {
     "Gamma, 5 random levels": partial(random_levels, levels=5, claims="gamma"),
     "Tweedie, 20 random levels": partial(random_levels, levels=20, claims="tweedie"),
     "Lognormal claims fitted as gamma, 20 random levels": partial(random_levels, levels=20, claims="lognormal"),
-    "The same by `pseudo-likelihood`": partial(random_levels, levels=20, claims="lognormal", method="pseudo-likelihood"),
+    "The same by `pseudo-likelihood`": partial(
+        random_levels, levels=20, claims="lognormal", method="pseudo-likelihood"
+    ),
 }
 
 

@@ -102,7 +102,8 @@ def about_time(
             assumed = getattr(request, field)
             seen, side = (1 + assumed) * np.exp(min(test.force, 5)) - 1, "low" if test.force > 0 else "high"
             message = f"{what} moves by about {seen:+.1%} a year, where the fit assumes {assumed:.1%}, so the reserve"
-            yield Notice(f"{field}_ignored", f'{message} is likely too {side}. Set `{field}` to a rate or "estimate".')
+            message += f' is likely too {side}. Set `{field}` to a rate or "estimate".'
+            yield Notice("inflation_ignored" if field == "inflation" else "frequency_trend_ignored", message)
     if diagnostics.seasonality_p_value is not None and diagnostics.seasonality_p_value < _LEVEL:
         message = "Frequency differs between the months of the year by more than the fit allows for, which misstates"
         yield Notice("seasonality_ignored", f'{message} the latest accidents. Set `seasonality` to "estimate".')

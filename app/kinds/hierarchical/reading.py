@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 
+from app.estimators.arrays import Codes
 from app.estimators.classical.hierarchy import Known
 from app.estimators.classical.tree import Tree, nest
 from app.estimators.groups import Groups
@@ -18,7 +19,8 @@ from app.tabular.table import Table
 def read_tree(table: Table, levels: Sequence[str]) -> tuple[list[pa.Array], Tree]:
     """Return each level's labels, and the tree. Where a node's rows stand together, only the first is read."""
     table = replace(table, load=cache(table.load))
-    starts, columns, runs = np.zeros(len(table), dtype=bool), [], []
+    starts, columns = np.zeros(len(table), dtype=bool), []
+    runs: list[Codes] = []
     for level in levels:
         starts |= run_starts(table.column(level, "levels"))
         if 2 * np.count_nonzero(starts) > len(table):

@@ -59,7 +59,8 @@ def _taken(paths: pa.Array, groups: Codes) -> pa.Array:
 
 def _places(cells: Mask) -> list[Codes]:
     """Return `np.nonzero(cells)`, which is slow in three dimensions."""
-    return [np.broadcast_to(index, cells.shape)[cells] for index in np.indices(cells.shape, sparse=True)]
+    indices: tuple[Codes, ...] = np.indices(cells.shape, sparse=True)
+    return [np.broadcast_to(index, cells.shape)[cells] for index in indices]
 
 
 def _groups(batches: Batches, totals: dict[str, Vector]) -> pa.Table:
