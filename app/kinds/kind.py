@@ -180,6 +180,8 @@ class Fit:
 
     def warned(self, notices: Sequence[Notice]) -> "Fit":
         """Return the fit with these warnings about its input ahead of its own."""
+        if any(notice.code == "totals_dropped" for notice in self.result.warnings):  # It settled the reader's doubt.
+            notices = [notice for notice in notices if notice.code != "totals_kept"]
         return replace(self, result=replace(self.result, warnings=[*notices, *self.result.warnings]))
 
     def quoter(self) -> Quoter:

@@ -101,7 +101,8 @@ class Inputs:
     def _read_any(self, data: Any) -> Reading:
         if isinstance(data, str | PathLike):
             with _opened(data, self.limits) as file:
-                self.hashes[Path(data).name] = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+                digest = hashlib.file_digest(file, "sha256")  # type: ignore[call-overload]
+                self.hashes[Path(data).name] = digest.hexdigest()
                 file.seek(0)
                 return read_file(file, self.options, self.limits)
         if isinstance(data, list) or (isinstance(data, dict) and all(isinstance(v, list) for v in data.values())):
