@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import re
 import sys
 import traceback
 from datetime import UTC, datetime
@@ -29,9 +30,13 @@ def describe(error: BaseException) -> dict[str, object]:
 class _LibraryHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         error = record.exc_info[1] if record.exc_info else None
-        details = describe(error) if error else {}
+        details, (message, *rest) = describe(error) if error else {}, record.getMessage().split("\n")
+        if message.startswith("Traceback"):  # Uvicorn gives a failed start as text.
+            frames = [line.strip() for line in rest if line.startswith('  File "')]
+            raised = [match[0] for line in rest if (match := re.match(r"[\w.]+(?=:|$)", line))]
+            details = {"error": next(iter(raised), None), "stack": frames[-12:]}
         level = "error" if record.levelno >= logging.ERROR else "warning"
-        log(level, "library", logger=record.name, message=record.getMessage().partition("\n")[0], **details)
+        log(level, "library", logger=record.name, message=message, **details)
 
 
 def configure_logs(level: str) -> None:

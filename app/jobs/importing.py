@@ -2,7 +2,6 @@
 
 import contextlib
 import multiprocessing
-import sys
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from multiprocessing.connection import Connection
@@ -39,10 +38,9 @@ class CheckedFit:
 def check_export(content: bytes, limits: Limits) -> CheckedFit:
     seconds = _SECONDS + _SECONDS_A_MIB * len(content) / MIB
     memory = min(_MEMORY + _MEMORY_A_BYTE * len(content), limits.fit_memory_bytes)
-    warm_up()
-    context = multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
+    context = warm_up()
     ours, theirs = context.Pipe(duplex=False)
-    child = context.Process(target=_main, args=(theirs, content, limits), name="credence-import", daemon=True)  # type: ignore[attr-defined]
+    child = context.Process(target=_main, args=(theirs, content, limits), name="credence-import", daemon=True)
     child.start()
     theirs.close()
     try:

@@ -13,19 +13,24 @@ from app.limits import MIB
 from app.settings import Settings
 
 if TYPE_CHECKING:
+    from multiprocessing.context import ForkServerContext, SpawnContext
+
     from app.store.claims import Claim
 
 _FORKS = sys.platform == "linux"  # Elsewhere, system libraries are not safe to use after a fork.
 _MOST_GROWTH = 300 * MIB  # A process that a fit has left larger than this is replaced, to give the memory back.
 
 
-def warm_up() -> None:
-    """Start loading the estimators in the background, for every later fit process to inherit."""
+def warm_up() -> "ForkServerContext | SpawnContext":
+    """Start loading the estimators in the background, for every later process of the returned context to inherit."""
     if _FORKS:
         from multiprocessing import forkserver
 
         multiprocessing.set_forkserver_preload(["app.jobs.child"])
-        forkserver.ensure_running()
+        with contextlib.suppress(OSError):  # Its socket lies in the temporary folder, whose path may be too long.
+            forkserver.ensure_running()
+            return multiprocessing.get_context("forkserver")
+    return multiprocessing.get_context("spawn")
 
 
 def _main(pipe: Connection, settings: Settings) -> None:
@@ -36,8 +41,7 @@ def _main(pipe: Connection, settings: Settings) -> None:
 
 class FitProcess:
     def __init__(self, settings: Settings) -> None:
-        warm_up()
-        context = multiprocessing.get_context("forkserver") if _FORKS else multiprocessing.get_context("spawn")
+        context = warm_up()
         self._pipe, theirs = context.Pipe()
         self._child = context.Process(target=_main, args=(theirs, settings), name="credence-fit")
         self._child.start()

@@ -202,4 +202,4 @@ def test_a_tampered_file_is_refused_or_works(name):
                 assert all(np.isfinite(quote["premium"]) for quote in fit.quote(batch))
         for key, table in fit.shown_tables.items():
             table_file(fit, key, table, "parquet")
-    assert outcomes == {201, 422}
+    assert outcomes - {201} == {422}

@@ -1,6 +1,5 @@
 """What the plots of reserves show, read off the drawing."""
 
-
 import numpy as np
 import pytest
 

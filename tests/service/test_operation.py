@@ -1,4 +1,5 @@
 import json
+import logging
 import re
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
+from app import logs
 from app.store.migrate import scripts_folder
 from app.store.schema import REVISION, metadata
 from tests.deployment import eventually, is_gone
@@ -145,3 +147,21 @@ def test_pruning_keeps_what_is_young_or_was_published(shared_server, backend, cl
     events = ok(api.get("/v1/audit?limit=3"))["items"]
     assert [event["action"] for event in events] == ["dataset_deleted", "dataset_deleted", "fit_deleted"]
     assert events[0]["actor"].startswith("command line")
+
+
+@pytest.mark.slow
+@on_sqlite
+def test_a_temporary_folder_with_a_long_path_serves_and_fits(deployment):
+    (folder := deployment.folder / ("long" * 30)).mkdir()
+    deployment.environment["TMPDIR"] = str(folder)
+    api = deployment.serve().client()
+    published(api, 100)
+    assert premiums(api, MODEL) == [100] * 5
+
+
+def test_a_traceback_that_a_library_logs_as_text_keeps_its_type_and_loses_its_message(capsys):
+    text = 'Traceback (most recent call last):\n  File "a.py", line 1, in f\n    g()\nOSError: Smith\nJones: 100\n'
+    logs._LibraryHandler().emit(logging.makeLogRecord({"msg": text, "levelno": logging.ERROR}))
+    line = capsys.readouterr().err
+    assert (json.loads(line)["error"], json.loads(line)["stack"]) == ("OSError", ['File "a.py", line 1, in f'])
+    assert "Smith" not in line

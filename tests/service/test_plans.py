@@ -19,6 +19,7 @@ from tests.service.portfolios import (
     problem,
     upload,
 )
+from tests.triangles import LONG, cells
 
 PLANS, IMPORT = "/v1/fits/plan", "/v1/fits/import"
 
@@ -109,14 +110,13 @@ def test_a_damaged_file_is_refused_and_leaves_nothing(api, client_for):
 @pytest.mark.slow
 @on_sqlite
 def test_a_small_file_that_would_fill_the_memory_is_stopped(api):
-    request = {"levels": ["cohort", "state"], "value": "severity", "data": HACHEMEISTER["data"]}
-    fit = ok(api.post("/v1/fits/hierarchical", json=request), 201)["id"]
+    fit = ok(api.post("/v1/fits/triangle-reserve", json=LONG | {"data": cells(line="a"), "by": ["line"]}), 201)["id"]
     content = json.loads(api.get(f"/v1/fits/{fit}/export").content)["fit"]
     # A download gives every row as many columns as the longest list has items.
-    rows, nodes = 20_000, content["tables"]["nodes"]
-    for column in nodes.values():
+    rows, flows = 20_000, content["tables"]["cash_flows"]
+    for column in flows.values():
         column["values" if "values" in column else "lengths"] = column.get("values", [1])[:1] * rows
-    nodes["path"]["lengths"][-1] = rows + 1
-    nodes["path"]["items"]["values"] = ["1"] * 2 * rows
+    flows["group"]["lengths"][-1] = rows + 1
+    flows["group"]["items"]["values"] = ["a"] * 2 * rows
     assert "more time or memory" in problem(api.post(IMPORT, content=signed(content)), 422)["detail"]
     assert api.get("/health/ready").is_success
