@@ -18,7 +18,7 @@ _SEPARATE_YEARS = 200  # that `credibility-independent` takes its matrix from
 _DIRECTIONS = 10
 _MOST_COUNTS = 1e15
 
-# The thesis gives no parameters. Under each link these give means of about 10, which differ by about 15%.
+# Zhou (2011) gives no parameters. Under each link these give means of about 10, which differ by about 15%.
 _COEFFICIENTS = {
     "log": ((2.3, 0.2, -0.15, 0.1), (0.1, 0.1, 0.1, 0.1)),
     "identity": ((10.0, 2.0, -1.5, 1.0), (1.0, 1.0, 1.0, 1.0)),

@@ -18,7 +18,7 @@ from app.limits import Limits
 from app.problems import InputError
 
 DesignT = TypeVar("DesignT", regression.RegressionDesign, CrossedDesign, glm.GlmDesign)
-# Of the lognormal errors in sections 4.2.2 and 5.2.2 of the mixed-model paper.
+# Of the lognormal errors in sections 4.2.2 and 5.2.2 of Fung and Xu (2009).
 _REGRESSION_SKEWNESS, _CROSSED_SKEWNESS = 0.33, 2.97
 
 

@@ -1,4 +1,4 @@
-"""Mixed models and credibility against the thesis and against slow, dense references."""
+"""Mixed models and credibility against Zhou (2011) and against slow, dense references."""
 
 import numpy as np
 import pyarrow as pa
