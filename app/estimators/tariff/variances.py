@@ -20,7 +20,8 @@ _FLOOR = 1e-8  # stands in for a variance of 0 during the search, so that its sl
 _LARGEST_VARIANCE = 25.0  # of a level's effect. Levels with no claims would otherwise push it to infinity
 # A weak normal prior on log κ, which the data cannot choose where a curve is flat or straight.
 _STIFFNESS, _STIFFNESS_SPREAD = math.log(0.1), 3.0
-_TOLERANCE = 1e-4  # of the restricted deviance
+_TOLERANCE = 1e-3  # of the restricted deviance
+_LEAST_CURVATURE = 0.1  # as a share of the average information
 
 
 class Equations:
@@ -72,6 +73,18 @@ class Equations:
         own = dense @ dense.T + apart * (self.gram.apart * self.complements) @ apart.T
         return gradient, own - explained @ explained.T
 
+    def curvature_beyond_average(self, columns: slice, direction: Vector, turning: Vector) -> float:
+        """Return the exact second derivative less the average information, along a path of some dense log variances.
+
+        The path has the first derivatives `direction`, and the second derivatives `turning`.
+        """
+        root = self.inverse[:, columns]
+        credibility = np.eye(len(direction)) - root.T @ root
+        scaled = self.coefficients[columns] / self.deviations[columns]
+        moves, slopes = scaled * direction, credibility.diagonal() - scaled**2
+        spread = moves @ credibility @ moves - direction @ credibility**2 @ direction
+        return float(spread + (direction**2 + turning) @ slopes)
+
 
 @dataclass(frozen=True)
 class Parameters:
@@ -104,14 +117,20 @@ class Parameters:
             np.zeros((len(point), len(self.information))),
         )
         for at, slot in enumerate(self.slots):
-            shape, information = np.ones(slot.prior.width), self.information[slot.columns] + 1e-12
+            shape, information = self._shape(at, point), self.information[slot.columns] + 1e-12
             if at in self._stiff:
-                shape /= 1 + math.exp(point[self._stiff[at]]) * np.asarray(slot.prior.roughness)
                 slopes[self._stiff[at], slot.columns] = shape - shape**2 @ information / (shape @ information)
             size = math.expm1(point[at])
             variances[slot.columns] = (size + floor) * shape / (shape @ information)
             slopes[at, slot.columns] = (size + 1) / (size + _FLOOR)
         return variances, slopes
+
+    def _shape(self, at: int, point: Vector) -> Vector:
+        """Return a slot's variances up to a factor."""
+        prior = self.slots[at].prior
+        if at not in self._stiff:
+            return np.ones(prior.width)
+        return 1 / (1 + math.exp(point[self._stiff[at]]) * np.asarray(prior.roughness))
 
     def improve(
         self, gram: Gram, right: Vector, start: Vector, steps: int, tick: Callable[[], None]
@@ -129,6 +148,13 @@ class Parameters:
             distances = (point[stiff] - _STIFFNESS) / _STIFFNESS_SPREAD
             gradient[stiff] += 2 * distances / _STIFFNESS_SPREAD
             curvature[stiff, stiff] += 2 / _STIFFNESS_SPREAD**2
+            # Where a curve's likelihood is nearly level, the average information alone would creep along it.
+            scales = np.ones(len(point))
+            for at, place in self._stiff.items():
+                columns, shape = self.slots[at].columns, self._shape(at, point)
+                beyond = equations.curvature_beyond_average(columns, directions[place, columns], shape * (shape - 1))
+                scales[place] = math.sqrt(min(max(1 + beyond / curvature[place, place], _LEAST_CURVATURE), 1))
+            curvature *= scales * scales[:, None]
             curvature[np.diag_indices(len(point))] += np.abs(gradient) / 3 + 1e-6  # no step goes much beyond 3
             return equations.deviance + float(distances @ distances), gradient, curvature
 
