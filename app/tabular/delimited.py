@@ -23,7 +23,7 @@ from app.tabular.unpacking import peek, unreadable
 
 BATCH_BYTES = 32 * MIB  # a larger file is read in batches of about this size
 _CELLS_IN_A_BLOCK = 200_000
-_LONGEST_LINE = 4 * MIB
+_LONGEST_LINE, _HEAD_BYTES = 4 * MIB, 2**16
 
 
 class DelimitedFile:
@@ -59,7 +59,9 @@ class DelimitedFile:
 
         def lines() -> Iterator[str]:
             for piece in _pieces(self.file, self.start, self.end, MIB):
-                for line in piece.splitlines(keepends=True):
+                # Most callers want only the first rows.
+                cut = piece.find(b"\n", _HEAD_BYTES) + 1
+                for line in (line for part in (piece[:cut], piece[cut:]) for line in part.splitlines(keepends=True)):
                     read[:] = read[0] + 1, read[1] + len(line)
                     yield line.decode()
 

@@ -66,12 +66,13 @@ def without_foot(columns: list[Cells], option: str | None, notes: Notes, rows_be
 def _all_missing(columns: list[Cells]) -> pa.ChunkedArray:
     """A cell that begins with a digit is not missing, which rules out most rows quickly."""
     missing = None
-    for cells in columns:
+    for cells in sorted(columns, key=lambda cells: not (cells.texts and str(cells.texts[0])[:1].isdigit())):
         if cells.values is not None:
             missing = cells.values.is_null() if missing is None else pc.and_(missing, cells.values.is_null())
         if cells.texts is not None:
-            could_be = pc.less(cells.texts, "0")
-            could_be = pc.or_(could_be, pc.greater_equal(cells.texts, ":")).fill_null(True)
+            could_be = pc.invert(pc.ascii_is_decimal(cells.texts)).fill_null(True)
+            if holds(could_be):
+                could_be = pc.or_(pc.less(cells.texts, "0"), pc.greater_equal(cells.texts, ":")).fill_null(True)
             missing = could_be if missing is None else pc.and_(missing, could_be)
         if not holds(missing):
             return missing

@@ -163,7 +163,10 @@ class _Search:
         """Return a row that holds half of an amount."""
         for name in self.numeric[:6]:
             column = self.table.column(name)
-            largest = pc.max(column).as_py() or 0
+            if column.null_count or len(column) <= _SMALL:
+                largest = pc.max(column).as_py() or 0
+            else:  # NumPy takes a tenth of the time.
+                largest = max(np.fmax.reduce(chunk.to_numpy()).item() for chunk in column.chunks if len(chunk))
             self.release()
             could_be = largest > 0 and pc.sum(column[:10_000], min_count=0).as_py() < 2.1 * largest
             if could_be and abs(2 * largest - self.sizes(name)) <= 0.01 * largest:

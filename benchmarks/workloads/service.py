@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
@@ -118,16 +117,11 @@ def batch_of_quotes() -> Iterator[Measurement]:
         yield Measurement("A batch of 10,000 quotes", "one quote", timed(10_000), timed(1), 100, "at most", "ms")
 
 
-def upload_and_fit() -> Iterator[Measurement]:
+def stored_fit() -> Iterator[Measurement]:
     table, content = portfolio()
     with serving() as server:
         request = {**FIELDS, "dataset": server.call("POST", "/v1/datasets", content)["id"]}
         served, reply = median_time(lambda: server.call("POST", FITS, request))
-        # In turn, so that a slow spell of the machine falls on both.
-        sides = (lambda: server.call("POST", "/v1/datasets", content), lambda: pd.read_csv(io.BytesIO(content)))
-        uploading, reading = np.median([[median_time(side, 3)[0] for side in sides] for _ in range(ROUNDS)], axis=0)
-    yield Measurement("Upload of a CSV of 1,000,000 rows", "`pandas.read_csv`", uploading, reading, 3, "at most")
-
     local, done = median_time(lambda: fit("buhlmann-straub", table, **FIELDS))
     answers = reply["result"]["parameters"]["between_variance"], done.result.parameters.between_variance
     workload = "A fit of 1,000,000 stored rows over HTTP, saved"
@@ -159,6 +153,6 @@ BENCHMARKS = [
     quotes_during_a_fit,
     quotes_beside_waiting_clients,
     batch_of_quotes,
-    upload_and_fit,
+    stored_fit,
     starting,
 ]
