@@ -134,6 +134,41 @@ def test_periods_as_people_write_them_count_evenly(spell):
         fitted.quote([{"state": 4, "quarter": "soon"}])
 
 
+MONTHS = [divmod(12 * 2023 + 6 + number, 12) for number in range(13)]
+
+
+@pytest.mark.parametrize("period", ["quarter", None])
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        [(93 + number) % 100 for number in range(13)],
+        [float(f"{year}.{month + 1:02}") for year, month in MONTHS],
+        [float(f"{month + 1}.{year}") for year, month in MONTHS],
+        [100 * year + month + 1 for year, month in MONTHS],
+        [2020 + number // 4 + (number % 4 + 1) / 10 for number in range(13)],
+        [2020 + number / 4 for number in range(13)],
+    ],
+)
+def test_periods_written_as_numbers_count_evenly(numbers, period):
+    column = {"quarter": [numbers[number - 1] for number in STATES["quarter"]]}
+    quote = states(column, period=period).quote([{"state": 4, "quarter": numbers[12]}])[0]
+    assert quote["premium"] == pytest.approx(states().quote(NEXT)[0]["premium"])
+
+
+def test_the_months_of_one_year_lead_on_into_the_next():
+    fitted = states({"quarter": [float(f"2023.{number:02}") for number in STATES["quarter"]]})
+    assert_same_quote(fitted.quote([{"state": 4, "quarter": 2024.01}])[0], states().quote(NEXT)[0])
+
+
+@pytest.mark.parametrize("kind", ["glm", "glm-credibility"])
+@pytest.mark.parametrize(("first", "is_warned"), [(93, True), (1993, False)])
+def test_a_glm_warns_of_a_slope_in_periods_that_do_not_rise_evenly(kind, first, is_warned):
+    years = [(first + number) % (100 if is_warned else 10_000) for number in STATES["quarter"]]
+    fields = {"family": "gamma"} if kind == "glm" else {"entity": "state"}
+    fitted = fit(kind, STATES | {"AccidentYear": years}, response="severity", terms=["AccidentYear"], **fields)
+    assert ("read_as_slope" in codes(fitted)) == is_warned
+
+
 def test_a_year_among_quarters_is_quoted_at_its_middle():
     fitted = states({"quarter": [f"{2021 + (number - 1) // 4}Q{(number - 1) % 4 + 1}" for number in STATES["quarter"]]})
     (middle,) = states().quote([{"state": 4, "quarter": 14.5}])

@@ -11,6 +11,7 @@ import numpy as np
 
 from app.estimators.arrays import Mask, Matrix, Stack, Vector
 from app.estimators.regression.likelihood import has_one_peak
+from app.estimators.regression.stacks import product
 
 _MOST_STEPS = 30
 _TOLERANCE = 1e-14  # the squared length of a step, in standard errors
@@ -49,10 +50,10 @@ def fit_batch(designs: Stack, values: Stack, weights: Stack, *, restricted: bool
         scores = _times(precisions, own - collective[..., None])
         gaps = scores * scores[:, None] - precisions
         if restricted:
-            gaps += _product(precisions, _product(of_collective[..., None], precisions))
+            gaps += product(precisions, product(of_collective[..., None], precisions))
         # F and σ² take their steps apart, since credible entities leave them nearly uncorrelated.
         information = np.einsum("acpn,bdpn->abcdp", precisions, precisions).reshape(size**2, size**2, portfolios)
-        gradient, shrunk = gaps.sum(axis=3).reshape(size**2, portfolios), _product(precisions, noise)
+        gradient, shrunk = gaps.sum(axis=3).reshape(size**2, portfolios), product(precisions, noise)
         step = _times(_inverse(information)[0], gradient)
         slope = np.einsum("abpn,abpn->p", gaps, noise) + (squares / within - degrees) / within
         change = slope / (np.einsum("abpn,bapn->p", shrunk, shrunk) + degrees / within**2)
@@ -62,7 +63,7 @@ def fit_batch(designs: Stack, values: Stack, weights: Stack, *, restricted: bool
         between, within = between + moving * step.reshape(between.shape), within + moving * change
         solved &= _inverse(between)[1] & (within > 0)
 
-    credibility = _product(between[..., None], precisions)
+    credibility = product(between[..., None], precisions)
     solved &= ~moving & _inverse(between)[1] & np.isfinite(credibility).all(axis=(0, 1, 3))
     least = np.linalg.eigvals(np.where(solved, credibility.sum(axis=3), 0.0).T).real.min(axis=1)
     solved &= has_one_peak(least, weights.sum(axis=0), size, degrees)
@@ -84,9 +85,4 @@ def _inverse(matrices: Stack) -> tuple[Stack, Mask]:
 
 def _times(matrices: Stack, vectors: Matrix) -> Matrix:
     result: Matrix = np.einsum("ab...,b...->a...", matrices, vectors)
-    return result
-
-
-def _product(left: Stack, right: Stack) -> Stack:
-    result: Stack = np.einsum("ab...,bc...->ac...", left, right)
     return result

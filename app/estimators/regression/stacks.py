@@ -9,7 +9,7 @@ from app.estimators.arrays import Matrix, Stack, Vector
 
 
 def product(left: Stack, right: Stack) -> Stack:
-    result: Stack = np.einsum("abn,bcn->acn", left, right)
+    result: Stack = np.einsum("ab...,bc...->ac...", left, right)
     return result
 
 

@@ -130,7 +130,7 @@ class Parameters:
         prior = self.slots[at].prior
         if at not in self._stiff:
             return np.ones(prior.width)
-        return 1 / (1 + math.exp(point[self._stiff[at]]) * np.asarray(prior.roughness))
+        return np.asarray(1 / (1 + math.exp(point[self._stiff[at]]) * np.asarray(prior.roughness)))
 
     def improve(
         self, gram: Gram, right: Vector, start: Vector, steps: int, tick: Callable[[], None]

@@ -10,13 +10,14 @@ from app.estimators.arrays import Vector
 from app.kinds.experience import Experience
 from app.kinds.quoting import QuoteRows
 from app.kinds.regression.schema import RegressionRequest
+from app.kinds.shared.packed_periods import is_named_as_time, numeric_periods, rise_evenly
 from app.limits import Limits
-from app.problems import InputError, quoted, require_memory
+from app.problems import quoted, require_memory
 from app.tabular.names import fold
 from app.tabular.periods import TimeAxis, read_periods
 from app.tabular.table import Table
 
-_LEAST_PACKED_DATE = 10_000  # 20054 and 200512 are a quarter and a month, and do not rise evenly
+_LEAST_PACKED_DATE = 10_000  # 20054 and 200512 are a quarter and a month, whose numbers jump at the new year
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,10 @@ def read_term(table: Table, name: str, field: str, period: str | None) -> Term:
         if periods.axis.spelling is not None:
             return Term(name, periods.positions + 1.0, periods.axis)
     values = table.numbers(name, field)
-    if is_period and values[0] >= _LEAST_PACKED_DATE:
-        try:
-            periods = read_periods(table, name, field)
-        except InputError:
-            return Term(name, values)
-        if periods.axis.unit != "number":
-            return Term(name, periods.positions + 1.0, periods.axis)
+    if (is_period or is_named_as_time(name)) and (packed := numeric_periods(table, name)):
+        will_jump = values[0] >= _LEAST_PACKED_DATE or str(packed.axis.spelling).startswith("dotted month")
+        if not rise_evenly(packed) or (is_period and will_jump):
+            return Term(name, packed.positions + 1.0, packed.axis)
     return Term(name, values)
 
 

@@ -17,6 +17,7 @@ from app.estimators.threads import background
 from app.kinds.requests import Column, Scalar
 from app.kinds.shared.extrapolation import ranges_of
 from app.kinds.shared.layout import Factor, Layout, TermLayout, Variables, cell_keys
+from app.kinds.shared.packed_periods import periods_as_slopes
 from app.limits import Limits
 from app.problems import InputError, Notice, listed, quoted
 from app.tabular.labels import compact, label_of
@@ -109,7 +110,11 @@ def read_layout(
 
 
 def mistyped_numbers(layout: Layout, table: Table, categorical: Sequence[str]) -> Iterator[Notice]:
-    """Warn of factors that nobody asked for and that look like numbers, which a stray cell of text would cause."""
+    """Warn of factors that nobody asked for and that look like numbers, which a stray cell of text would cause.
+
+    Warn too of numbers that are periods.
+    """
+    yield from periods_as_slopes(table, layout.centres)
     asked = {table.resolve(name) for name in categorical}
     for name, factor in layout.factors.items():
         texts = [level for level in factor.levels if not _NUMBER.fullmatch(level)]
