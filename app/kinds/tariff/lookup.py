@@ -70,7 +70,8 @@ class Lookup:
         if (relativities <= 0).any():
             row = order[np.argmax(relativities <= 0) % self.count]
             raise part.error(row, "relativity", None, "a relativity or default of 0 or less", "They must be above 0.")
-        self.relativities, self.steps = relativities, np.append(relativities[1:] / relativities[:-1], 1)
+        with np.errstate(over="ignore"):  # A quote that is not finite is refused.
+            self.relativities, self.steps = relativities, np.append(relativities[1:] / relativities[:-1], 1)
         # A band or an ordered level may have a row and no data. A combination in an interaction is no column's fault.
         self.is_unseen = np.append(_numbers(part, "exposure")[order] == 0, True) & (self.type != "interaction")
         self._by_position = list(zip(relativities.tolist(), self.steps.tolist(), self.is_unseen.tolist(), strict=True))

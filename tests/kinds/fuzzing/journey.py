@@ -17,6 +17,7 @@ from app.kinds.validation import validated
 from app.limits import Limits
 from app.problems import ProblemError
 from app.reports.page import Provenance, render_report
+from app.store.rows import not_found
 from app.tabular.reading import read_inline
 from app.tabular.table import Table
 from tests.kinds.fuzzing.mutations import odd_row, records_of, sources
@@ -27,7 +28,12 @@ PROVENANCE = {"fit_id": "f", "name": None, "created_at": datetime.now(UTC), "ver
 class Journey:
     def __init__(self, random):
         self.random, self.tables, self.fits = random, {}, {}
-        self.context = Context(self.tables.__getitem__, self.fits.__getitem__)
+        self.context = Context(self.tables.__getitem__, self.stored_fit)
+
+    def stored_fit(self, identifier):
+        if identifier not in self.fits:
+            raise not_found("fit", identifier)
+        return self.fits[identifier]
 
     def fit(self, kind_name, fields):
         """Return the fit as it comes back from storage, having checked its reply against the schema."""
