@@ -6,7 +6,7 @@ typical entity's own line. An F with only some of its entries given counts as un
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +21,7 @@ from app.estimators.regression import stacks
 from app.estimators.regression.estimate import Estimate
 from app.estimators.regression.identification import identify
 from app.estimators.regression.likelihood import starting_point
-from app.estimators.regression.problem import Structure
+from app.estimators.regression.problem import Problem, Structure
 from app.estimators.regression.rating import Rating
 from app.estimators.regression.search import Deviance
 from app.estimators.regression.space import Space
@@ -36,22 +36,26 @@ class QuadraticErrors:
 
 
 def interval_errors(fitted: Estimate) -> QuadraticErrors | None:
-    """Return None where the errors at the estimate are enough."""
-    if fitted.problem.perfect or _is_precise(fitted):
-        return None
+    """Return None where the posterior cannot be evaluated. The estimate's tangent is not needed."""
     size, width, count = fitted.problem.panel.size, len(fitted.structure.coefficients), fitted.problem.count
-    shared, entities, total = np.zeros((width, width)), np.zeros((size, width, count + 1)), 0.0
-    for weight, rating in _ratings(fitted):
-        structure = rating.structure
-        of_collective = np.column_stack([structure.uncertainty, structure.coefficients - fitted.structure.coefficients])
-        moved = (rating.deviations - fitted.rating.deviations)[:, None]
-        of_entities = np.concatenate([stacks.times(rating.pulls, -structure.uncertainty), moved], axis=1)
-        shared += weight * of_collective @ of_collective.T
-        entities[:, :, :-1] += stacks.times(of_entities, 2 * weight * of_collective.T)
-        entities[:, :size, :-1] += weight * (rating.errors() + stacks.outer(of_entities, of_entities))
-        entities[:, :size, -1] += weight * rating.prior()
-        total += weight
-    return QuadraticErrors(shared, entities) if total else None
+    structures: Iterable[tuple[float, Problem, Structure]] = _structures(fitted)
+    if fitted.problem.panel.errors is None:  # They are then small, and listing them frees the density's arrays.
+        structures = list(structures)
+    errors = QuadraticErrors(np.zeros((width, width)), np.zeros((size, width, count + 1)))
+    for weight, problem, structure in structures:
+        _add(errors, weight, Rating(problem, structure), fitted)
+    return errors if errors.shared.any() or errors.entities.any() else None
+
+
+def _add(errors: QuadraticErrors, weight: float, rating: Rating, fitted: Estimate) -> None:
+    structure, entities, size = rating.structure, errors.entities, len(errors.entities)
+    of_collective = np.column_stack([structure.uncertainty, structure.coefficients - fitted.structure.coefficients])
+    moved = (rating.deviations - fitted.rating.deviations)[:, None]
+    of_entities = np.concatenate([stacks.times(rating.pulls, -structure.uncertainty), moved], axis=1)
+    errors.shared[:] += weight * of_collective @ of_collective.T
+    entities[:, :, :-1] += stacks.times(of_entities, 2 * weight * of_collective.T)
+    entities[:, :size, :-1] += weight * (rating.errors() + stacks.outer(of_entities, of_entities))
+    entities[:, :size, -1] += weight * rating.prior()
 
 
 def unseen_factor(fitted: Estimate) -> float:
@@ -60,9 +64,11 @@ def unseen_factor(fitted: Estimate) -> float:
     return 1.0 if is_given else student_factor(fitted.problem.count - 1)
 
 
-def _is_precise(fitted: Estimate) -> bool:
+def is_precise(fitted: Estimate) -> bool:
     """Whether a likelihood has found every variance so closely that its posterior is as good as a point."""
     problem, errors = fitted.problem, fitted.problem.panel.errors
+    if problem.perfect:
+        return True
     if fitted.tangent is None or fitted.structure.singular or (problem.model.own_intercept and not problem.restricted):
         return False
     if errors is not None and (not errors.structure.uses_distance or np.abs(fitted.correlations).max() > 0.7):
@@ -74,7 +80,7 @@ def _is_precise(fitted: Estimate) -> bool:
     return variance < NARROW**2
 
 
-def _ratings(fitted: Estimate) -> Iterator[tuple[float, Rating]]:
+def _structures(fitted: Estimate) -> Iterator[tuple[float, Problem, Structure]]:
     density = _Density(fitted)
     for weight, point in posterior_points(density, density.value, density.start):
         marginal = density.deviance.marginal_at(density.coordinates(point))
@@ -84,7 +90,7 @@ def _ratings(fitted: Estimate) -> Iterator[tuple[float, Rating]]:
         scale = student_factor(marginal.problem.degrees) if marginal.profiled else 1.0
         factor, statistics = marginal.blocks.basis @ marginal.factor, marginal.blocks.statistics
         structure = Structure(coefficients, uncertainty * math.sqrt(scale), factor, marginal.within * scale, statistics)
-        yield weight, Rating(marginal.problem, structure)
+        yield weight, marginal.problem, structure
 
 
 class _Density:
@@ -98,7 +104,7 @@ class _Density:
             correlation = replace(correlation, values=whitening.parameters)
         near: Matrix = structure.factor @ structure.factor.T
         near *= structure.within / problem.rough_within if space.is_absolute else 1.0
-        if fitted.tangent is None and not space.is_fixed:
+        if fitted.problem.model.method not in ("ml", "reml", "gee") and not space.is_fixed:
             near = starting_point(space)
         information = space.information * typical(problem.entity_weights) / problem.entity_weights.mean()
         information = information + 1e-6 * information.trace() * np.eye(problem.size)

@@ -8,7 +8,7 @@ from app.estimators.groups import Groups
 from app.estimators.regression.estimate import Estimate
 from app.estimators.regression.fitting import fit
 from app.estimators.regression.model import INTERCEPT, Model, Panel
-from app.estimators.regression.posterior import interval_errors, unseen_factor
+from app.estimators.regression.posterior import interval_errors, is_precise, unseen_factor
 from app.estimators.regression.prediction import Lines
 from app.estimators.regression.retransformation import retransform
 from app.kinds.experience import read_experience
@@ -53,9 +53,10 @@ def estimate(request: RegressionRequest, context: Context) -> Result[RegressionP
         **(asdict(criteria) if criteria else {}),
     )
     parameters = _parameters(request, fitted, back.overall if back else None)
-    widening = (interval_errors(fitted), unseen_factor(fitted)) if context.intervals else (None, 1.0)
-    fitted = replace(fitted, tangent=None)  # frees the likelihood's arrays before the tables are built
-    lines, state = tables.stored(Lines.of(fitted, *widening))
+    is_widened = context.intervals and not is_precise(fitted)
+    fitted = replace(fitted, tangent=None)  # frees the likelihood's arrays before more are made
+    factor = unseen_factor(fitted) if context.intervals else 1.0
+    lines, state = tables.stored(Lines.of(fitted, interval_errors(fitted) if is_widened else None, factor))
     found = {
         "entities": tables.entities(request, fitted, labels.names, weights, factors),
         **experience.tables,
