@@ -67,12 +67,18 @@ def encode(column: pa.ChunkedArray) -> Labels:
     if pa.types.is_signed_integer(column.type):
         codes, distinct = compact(column.to_numpy())
         return Labels(codes, pa.array(distinct).cast(pa.string()))
-    if len(column) > _SAMPLE and run_starts(column[:_SAMPLE]).sum() < _SAMPLE / 2:
+    if len(column) > _SAMPLE and _has_runs(column[:_SAMPLE]):
         # An entity's rows usually stand together, and comparing neighbours is far quicker than hashing them.
         starts = np.flatnonzero(run_starts(column))
         runs = _encode_each(column.take(starts))
         return Labels(np.repeat(runs.codes, np.diff(starts, append=len(column))), runs.names)
     return _encode_each(column)
+
+
+def _has_runs(sample: pa.ChunkedArray) -> bool:
+    """A few labels fall into short runs by chance, and are quick to hash."""
+    runs = run_starts(sample).sum()
+    return bool(runs < len(sample) / 5 or (runs < len(sample) / 2 and pc.count_distinct(sample).as_py() > runs / 4))
 
 
 def path_column(names: Sequence[pa.Array], codes: Sequence[NDArray[np.intp]]) -> pa.Array:

@@ -58,7 +58,8 @@ class Predictor:
 
     def predict(self, design: Design, levels: Sequence[Codes] = (), offset: Vector | None = None) -> Prediction:
         if not levels:
-            return self._predict_fixed(_rows(design.rows, design.terms), offset)
+            # A fitted design has its blocks already.
+            return self._predict_fixed(design if design.rows > _FEW_ROWS else _rows(design.rows, design.terms), offset)
         if design.rows <= _CHUNK_ROWS:
             return self._predict_mixed(design, levels, offset)
         parts = [
