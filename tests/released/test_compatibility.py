@@ -34,7 +34,8 @@ def copy_to_postgresql(file, deployment):
         target.exec_driver_sql("SET LOCAL TIME ZONE 'UTC'")
         tables.reflect(source, only=lambda name, _: name != "alembic_version")
         for table in tables.sorted_tables:
-            target.execute(table.insert(), source.execute(table.select()).mappings().all())
+            if rows := source.execute(table.select()).mappings().all():
+                target.execute(table.insert(), rows)
     engine.dispose()
 
 
