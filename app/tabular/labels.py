@@ -126,12 +126,12 @@ def _are_evenly_spaced(offsets: NDArray[np.int32], step: int) -> bool:
     return all((np.diff(block) == step).all() for block in blocks)
 
 
-def _is_increasing(values: pa.Array | pa.ChunkedArray) -> bool:
+def is_increasing(values: pa.Array | pa.ChunkedArray) -> bool:
     return all(pc.all(pc.less(part[:-1], part[1:])).as_py() for part in (values[:_SAMPLE], values))
 
 
 def _encode_each(column: pa.ChunkedArray) -> Labels:
-    if _is_increasing(column):
+    if is_increasing(column):
         values, indices = column.combine_chunks(), np.arange(len(column))
     else:
         values, indices = _distinct(column)
@@ -193,7 +193,7 @@ def _spell_text(texts: pa.Array) -> pa.Array:
 
 
 def _dense_ranks(values: pa.Array) -> NDArray[np.intp]:
-    if _is_increasing(values):
+    if is_increasing(values):
         return np.arange(len(values))
     return np.asarray(pc.rank(values, tiebreaker="dense").to_numpy(), dtype=np.intp) - 1
 

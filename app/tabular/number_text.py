@@ -50,7 +50,7 @@ def plain_numbers(texts: pa.Array) -> pa.Array | None:
     numbers = try_cast(texts, pa.float64())
     if numbers is None:
         return None
-    whole = texts.filter(pc.equal(pc.floor(numbers), numbers))
+    whole = texts.take(pc.indices_nonzero(pc.equal(pc.floor(numbers), numbers)))
     suspects = whole.filter(pc.invert(pc.ends_with(whole, ".0")))
     return None if has_identifiers(texts[:200]) or has_identifiers(suspects.unique()) else numbers
 

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from app.tabular.cells import Cells, is_missing, tidied
 from app.tabular.date_text import Datings, looks_like_date, plain_dates, without_times
+from app.tabular.labels import is_increasing, run_starts
 from app.tabular.number_text import Numerals, has_identifiers, matches, plain_numbers, shows_decimal_point
 from app.tabular.options import DateOrder, DecimalMark
 
@@ -142,9 +143,16 @@ def _encoded(texts: pa.ChunkedArray) -> pa.DictionaryArray:
     head = texts[:_SAMPLE]
     if len(texts) <= _SAMPLE or 2 * pc.sum(pc.equal(head[1:], head[:-1]), min_count=0).as_py() < _SAMPLE:
         return pc.dictionary_encode(texts).combine_chunks()
+    if not texts.null_count:
+        starts = np.flatnonzero(run_starts(texts))
+        names = texts.take(starts).combine_chunks()
+        firsts = pa.DictionaryArray.from_arrays(np.arange(len(names), dtype=np.int32), names, safe=False)
+        firsts = firsts if is_increasing(names) else pc.dictionary_encode(names)
+        codes = np.repeat(firsts.indices.to_numpy(), np.diff(starts, append=len(texts)))
+        return pa.DictionaryArray.from_arrays(codes, firsts.dictionary, safe=False)
     runs = pc.run_end_encode(texts)
     firsts = pc.dictionary_encode(pa.chunked_array([run.values for run in runs.chunks])).combine_chunks()
     lengths = np.concatenate([np.diff(run.run_ends.to_numpy(), prepend=0) for run in runs.chunks])
     codes = np.repeat(firsts.indices.fill_null(-1).to_numpy(), lengths)
-    indices = pa.array(codes, mask=codes < 0 if firsts.null_count else None)
+    indices = pa.array(codes, mask=codes < 0)
     return pa.DictionaryArray.from_arrays(indices, firsts.dictionary, safe=False)

@@ -50,7 +50,9 @@ def suspect_labels(distinct: pa.Array) -> dict[str, Mark]:
                 found = {label: Mark.UNUSUAL for label, form in zip(labels, forms, strict=True) if form != usual}
         named = [label for label in labels if names_a_total(label)]
     else:
-        named = distinct.filter(pc.match_substring_regex(distinct, PERHAPS_TOTAL)).to_pylist()
+        # An identifier such as P0012 holds no word of its own, and most are ruled out so, far more quickly.
+        worded = distinct.filter(pc.or_(pc.ascii_is_alpha(distinct), pc.invert(pc.ascii_is_alnum(distinct))))
+        named = worded.filter(pc.match_substring_regex(worded, PERHAPS_TOTAL)).to_pylist()
     groups = pa.array([re.sub(PERHAPS_TOTAL, " ", label).strip(" -:") for label in named], pa.string())
     for label, is_a_group in zip(named, pc.is_in(groups, distinct).to_pylist() if named else (), strict=True):
         of_a_group = is_a_group and re.search(_WORDS, label, re.I)
