@@ -46,8 +46,6 @@ class Prediction(Generic[RequestT, ParametersT]):
     family: Callable[[RequestT, Result[ParametersT], Vector], tuple[str, Family]] | None = None
     # What to add to the count of estimated structural parameters, by which the simpler of two models is known.
     extra_parameters: Callable[[RequestT, Result[ParametersT]], int] = lambda request, result: 0
-    # The request under which a result quotes its modifier as the premium, and so needs no manual rate.
-    without_manual_rates: Callable[[RequestT], RequestT] | None = None
 
     def outcome(self, request: RequestT) -> Outcome:
         fields = vars(request)

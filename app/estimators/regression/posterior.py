@@ -21,6 +21,7 @@ from app.estimators.regression import stacks
 from app.estimators.regression.estimate import Estimate
 from app.estimators.regression.identification import identify
 from app.estimators.regression.likelihood import starting_point
+from app.estimators.regression.model import MOMENT_METHODS
 from app.estimators.regression.problem import Problem, Structure
 from app.estimators.regression.rating import Rating
 from app.estimators.regression.search import Deviance
@@ -104,7 +105,7 @@ class _Density:
             correlation = replace(correlation, values=whitening.parameters)
         near: Matrix = structure.factor @ structure.factor.T
         near *= structure.within / problem.rough_within if space.is_absolute else 1.0
-        if fitted.problem.model.method not in ("ml", "reml", "gee") and not space.is_fixed:
+        if problem.model.method in MOMENT_METHODS and not space.is_fixed:
             near = starting_point(space)
         information = space.information * typical(problem.entity_weights) / problem.entity_weights.mean()
         information = information + 1e-6 * information.trace() * np.eye(problem.size)

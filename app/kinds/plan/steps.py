@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
 
@@ -90,21 +90,17 @@ class ReadyPlan:
             return plan.rounding(as_written(step.round)), 0.0
         if step.trend and isinstance(step.trend.to, date):
             return plan.MULTIPLY, lookups.trend_factor(step.trend, step.trend.to)
-        if step.fit is not None:
-            self._use_fit(step.name, self._fit_keys[step.fit], step.use or "premium")
-        else:
-            self._readers["step", step.name] = replace(self._reader(step), uses={step.name: "premium"})
+        key = ("step", step.name) if step.fit is None else ("fit", step.fit)  # A fit is asked once for all its steps.
+        if key not in self._readers:
+            self._readers[key] = self._reader(step)
+        self._readers[key].uses[step.name] = step.use or "premium"
         return (plan.limiting(step.limit.down, step.limit.up) if step.limit else plan.MULTIPLY), None
 
-    def _use_fit(self, step: str, key: str, use: str) -> None:
-        fit, form = restore(self._state[key], self._tables, key), "fit"
-        if use == "modifier" and fit.kind.prediction and (unrated := fit.kind.prediction.without_manual_rates):
-            fit, form, use = replace(fit, request=unrated(fit.request)), "modifier", "premium"
-        if (form, key) not in self._readers:  # A fit is asked once for all its steps.
-            self._readers[form, key] = Reader(fit.quoter(), fit.quote_columns, fit.optional_columns)
-        self._readers[form, key].uses[step] = use
-
     def _reader(self, step: PlanStep) -> Reader:
+        if step.fit is not None:
+            key = self._fit_keys[step.fit]
+            fit = restore(self._state[key], self._tables, key)
+            return Reader(fit.quoter(), fit.quote_columns, fit.optional_columns)
         if step.table:
             return self._table_reader(step.table, upload_key(self.fields[step.name]))
         if step.limit:

@@ -19,6 +19,7 @@ from app.kinds.requests import Scalar, Strict
 from app.kinds.results import Reply
 from app.problems import InputError, Notice, listed, quoted
 from app.tabular.building import build_table
+from app.tabular.calendar_labels import first_day
 from app.tabular.labels import label_of
 from app.tabular.periods import Periods, TimeAxis, read_periods
 from app.tabular.table import Table
@@ -216,7 +217,7 @@ def _trend(trend: LossTrend, periods: Periods) -> Vector:
 def _one_day(label: str, axis: TimeAxis) -> date | None:
     """Return the date that a label names, however it is written. None if it names a longer period."""
     span = replace(axis, unit="day").span(label)
-    return date(1970, 1, 1) + timedelta(span[0]) if span and span[0] == span[1] else None
+    return first_day("day", span[0]) if span and span[0] == span[1] else None
 
 
 def _middle(unit: str, first: int, last: int) -> float:

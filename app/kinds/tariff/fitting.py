@@ -87,7 +87,8 @@ def _rating(
         )
         variances[request.entity] = modifiers.variance
         freedoms[request.entity] = float(parts[-1]["credibility"].to_numpy().sum())
-        summaries.append(tables.summary(parts[-1], modifiers.variance, freedoms[request.entity], *[0.0] * has_severity))
+        in_severity = 0.0 if has_severity else None
+        summaries.append(tables.summary(parts[-1], modifiers.variance, freedoms[request.entity], in_severity))
     base_rate = math.exp(tariff.premium.level + sum(each.shift for each in rated))
     base_severity = (
         math.exp(tariff.severity.level + sum(each.size_shift for each in rated)) if tariff.severity else None
