@@ -21,6 +21,7 @@ from app.tabular.json_text import check_json_size
 Explain = Callable[[Any], None]
 _SMALL_BYTES = 2**16  # The server holds this much of any connection's data, so such bodies need no budget.
 _MOST_MEMORY = 64 * MIB  # over all of a budget's bodies; the rest wait in temporary files
+_WRITTEN_AT_ONCE = 4 * MIB  # Handing each chunk to a thread takes longer than writing it.
 _SLOWEST_RATE = 2**14  # bytes a second
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
@@ -71,7 +72,8 @@ class Bodies:
     async def spooled(self, request: Request, limit: int, setting: str) -> AsyncIterator[IO[bytes]]:
         """Give a body as a file, which is in memory while the budget allows."""
         arrival = _Arrival(request, self._settings.body_timeout_seconds, limit, setting)
-        held, in_memory, on_disk = 0, 0, False
+        held, in_memory, on_disk = 0, 0, arrival.declared > _MOST_MEMORY // 2
+        unwritten: list[bytes] = []
         spool = tempfile.SpooledTemporaryFile()  # noqa: SIM115 (Closing it fails too, if its folder is full.)
         try:
             while arrival.has_more:
@@ -80,12 +82,15 @@ class Bodies:
                 if self._held > held and self._held + size > self._settings.max_buffered_bytes:
                     raise _busy()
                 held, self._held = held + size, self._held + size
-                if not on_disk and self._in_memory + size <= _MOST_MEMORY and arrival.declared <= _MOST_MEMORY // 2:
-                    in_memory, self._in_memory = in_memory + size, self._in_memory + size
+                in_memory, self._in_memory = in_memory + size, self._in_memory + size
+                is_crowded = self._in_memory > _MOST_MEMORY
+                if not (on_disk := on_disk or is_crowded):
                     spool.write(chunk)
-                else:
-                    await asyncio.to_thread(_write_to_disk, spool, chunk)
-                    in_memory, self._in_memory, on_disk = 0, self._in_memory - in_memory, True
+                    continue
+                unwritten.append(chunk)
+                if is_crowded or in_memory >= _WRITTEN_AT_ONCE or not arrival.has_more:
+                    await asyncio.to_thread(_write_to_disk, spool, unwritten)
+                    in_memory, self._in_memory, unwritten = 0, self._in_memory - in_memory, []
             spool.seek(0)
             yield spool
         finally:
@@ -164,9 +169,9 @@ def _at_once(receiving: Any) -> Message | None:
     return None
 
 
-def _write_to_disk(spool: "tempfile.SpooledTemporaryFile[bytes]", chunk: bytes) -> None:
+def _write_to_disk(spool: "tempfile.SpooledTemporaryFile[bytes]", chunks: list[bytes]) -> None:
     spool.rollover()
-    spool.write(chunk)
+    spool.writelines(chunks)
     spool.flush()
 
 

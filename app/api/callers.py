@@ -55,11 +55,19 @@ class Caller:
             detail = f"This needs a key with the role `{role}`, and yours has `{self.holder.role}`."
             raise ProblemError(403, "forbidden", detail)
 
-    async def commit(self, change: Callable[[sa.Connection], Any], sent: Any = None, *, ends_key: bool = False) -> Any:
+    async def commit(
+        self,
+        change: Callable[[sa.Connection], Any],
+        sent: Any = None,
+        *,
+        ends_key: bool = False,
+        reply: Callable[[sa.Connection, Any], Any] = lambda connection, outcome: outcome,
+    ) -> Any:
         """Make a change in one transaction, once for each `Idempotency-Key`, and only if the caller still has a key.
 
         Return what `change` returned, which is kept as JSON for a retry. `sent` is what tells this request from
         another to the same address: its body, or the body's hash. `ends_key` is for the caller's own revocation.
+        `reply` reads what to return instead, which is not kept: a user's rows must go when their dataset does.
         """
         scope = self.request.scope
         key = scope[HEADERS].get(b"idempotency-key")
@@ -77,7 +85,7 @@ class Caller:
                     outcome = idempotency.once(connection, self.workspace, key_hash, request_hash, change)
                 if not ends_key:
                     self.confirm(connection)
-                return outcome
+                return reply(connection, outcome)
 
         prefix = self.service.settings.path_prefix
         async with self.service.turn_to_write(self.workspace):

@@ -2,13 +2,13 @@
 
 import hashlib
 import io
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from app.estimators.threads import background
 from app.limits import MIB
 from app.store.datasets import NewDataset
 from app.tabular.reading import Reading
@@ -42,15 +42,17 @@ def pack_dataset(
     parts = {SCHEMA: table.slice(0, 0)} | {str(at): table.select([at]) for at in range(table.num_columns)}
     size = table.get_total_buffer_size()  # unlike `nbytes`, this reads nothing of a table on disk
     contents: dict[str, Any]
-    with ThreadPoolExecutor(min(4, 1 + size // MIB)) as threads:
-        digest = threads.submit(_sha256, sent)
+    with background(table.num_rows * table.num_columns // 10, threads=4) as start:
+        digest = start(_sha256, sent)
         if spool is not None and size > _PACKED_IN_MEMORY:
             contents = {key: _spooled(part, spool, reading) for key, part in parts.items()}
         else:
-            contents = dict(zip(parts, threads.map(to_parquet, parts.values()), strict=True))
+            packing = {key: start(to_parquet, part) for key, part in parts.items()}
+            contents = {key: packed() for key, packed in packing.items()}
+        sha256 = digest()
     return NewDataset(
         name=name,
-        sha256=digest.result(),
+        sha256=sha256,
         inline=inline,
         rows=table.num_rows,
         columns=[{"name": field.name, "type": _TYPE_NAMES.get(str(field.type), "text")} for field in table.schema],

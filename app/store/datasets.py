@@ -29,19 +29,17 @@ class NewDataset:
 def add(connection: sa.Connection, workspace: str, dataset: NewDataset) -> str:
     identifier = rows.new_id()
     fields = {name: value for name, value in vars(dataset).items() if name != "contents"}
-    connection.execute(
-        datasets.insert().values(
-            id=identifier, workspace=workspace, created_at=now(connection), format_version=FORMAT_VERSION, **fields
-        )
-    )
+    own = {"id": identifier, "workspace": workspace, "created_at": now(connection), "format_version": FORMAT_VERSION}
+    connection.execute(datasets.insert(), own | fields)
     rows.write_contents(connection, dataset_chunks, identifier, dataset.contents)
     return identifier
 
 
 def get(connection: sa.Connection, workspace: str, identifier: str) -> Record:
     query = sa.select(*_SHOWN).where(datasets.c.workspace == workspace)
-    uploads = query.where(~datasets.c.inline)
-    return rows.find(connection, datasets, uploads if identifier == rows.LATEST else query, identifier)
+    if identifier == rows.LATEST:
+        query = query.where(~datasets.c.inline)
+    return rows.find(connection, datasets, query, identifier)
 
 
 def page(connection: sa.Connection, workspace: str, limit: int, cursor: str | None) -> Record:

@@ -13,6 +13,7 @@ from app.store.rows import Record
 from app.store.schema import api_keys
 
 Role = Literal["quote", "analyst", "admin"]
+_ANY = sa.select(api_keys.c.id).limit(1)  # built once, since every write asks
 _SHOWN = [column for column in api_keys.c if column.name != "sha256"]
 
 
@@ -40,7 +41,7 @@ def create(
 
 def any_exists(connection: sa.Connection) -> bool:
     """Revoked keys count, so that revoking the last one does not open the service."""
-    return connection.scalar(sa.select(api_keys.c.id).limit(1)) is not None
+    return connection.scalar(_ANY) is not None
 
 
 def find_active(connection: sa.Connection, sha256: str) -> Record | None:

@@ -1,9 +1,9 @@
 """Where a table ends, if factors, averages or a second table stand beneath it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from app.tabular.cells import MISSING
 from app.tabular.headers import Header, Row, are_periods, is_figure
@@ -78,6 +78,12 @@ class _Shape:
         return len(words) > 1 or (bool(words) and any(row[len(self.names) :]))
 
 
+def could_end_early(rows: Iterable[Sequence[Any]], header: Header) -> bool:
+    """A quick look at rows as they were read. Any table but a triangle can end only at a blank row."""
+    has_ages = sum(bool(re.search(r"\d", name)) for name in header.names) > 1
+    return has_ages or any(not row or not str(row[0]).strip() for row in rows)
+
+
 def end_of_first_block(rows: Sequence[Row], header: Header) -> int | None:
     """Return the first row that is no longer part of the table. Cells have no stray spaces.
 
@@ -88,8 +94,6 @@ def end_of_first_block(rows: Sequence[Row], header: Header) -> int | None:
     if len(filled) < 3:
         return None
     has_gaps = filled[-1] - filled[0] >= len(filled)
-    if not has_gaps and sum(bool(re.search(r"\d", name)) for name in header.names) < 2:
-        return None
     shape = _Shape.of([name.strip() for name in header.names], [rows[at] for at in filled[:3]])
     if not shape.figures or not (shape.is_triangle or has_gaps):
         return None

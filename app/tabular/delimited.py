@@ -4,7 +4,7 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from typing import IO
 
 import pyarrow as pa
@@ -14,7 +14,7 @@ import pyarrow.csv
 from app.limits import MIB, Limits
 from app.problems import InputError, quoted
 from app.tabular.cells import Cells, check_size
-from app.tabular.dialects import DELIMITER_NAMES, OPEN_QUOTE, find_dialect, records
+from app.tabular.dialects import DELIMITER_NAMES, OPEN_QUOTE, find_dialect, lines_of, records
 from app.tabular.headers import HEAD_ROWS
 from app.tabular.layout import find_layout
 from app.tabular.notes import Notes
@@ -23,7 +23,7 @@ from app.tabular.unpacking import peek, unreadable
 
 BATCH_BYTES = 32 * MIB  # a larger file is read in batches of about this size
 _CELLS_IN_A_BLOCK = 200_000
-_LONGEST_LINE, _HEAD_BYTES = 4 * MIB, 2**16
+_LONGEST_LINE = 4 * MIB
 
 
 class DelimitedFile:
@@ -34,9 +34,8 @@ class DelimitedFile:
         self.dialect = find_dialect(peek(file, _LONGEST_LINE), options, notes)
         self.end = file.seek(-1, io.SEEK_END) + (file.read(1) != b"\x1a") if peek(file, 1) else self.start  # DOS's end
         self.is_large = self.end - self.start > BATCH_BYTES
-        self._ends = [(0, self.start)]  # the lines and bytes up to the end of each of the first rows
         self._has_quotes = True  # in the batch last read, as far as is known
-        self.layout = find_layout(self._rows(), options, notes)
+        self.layout = find_layout(self._rows(self._lines()), options, notes)
         self.names = self.layout.header.names
 
     def batches(self, notes: Notes) -> Iterator[list[Cells]]:
@@ -53,28 +52,32 @@ class DelimitedFile:
             which = f"{shaper.short_rows:,} of the lines, from line {shaper.first_short_row} on,"
             notes.add("short_rows", f"{which} had fewer cells than the header. Their last columns were read as empty.")
 
-    def _rows(self) -> Iterator[list[str]]:
+    def _lines(self) -> Iterator[str]:
+        return chain.from_iterable(map(lines_of, _pieces(self.file, self.start, self.end, MIB)))
+
+    def _rows(self, lines: Iterator[str]) -> Iterator[list[str]]:
         """Yield every row from the top, slowly."""
-        dialect, read = self.dialect, [0, self.start]
-
-        def lines() -> Iterator[str]:
-            for piece in _pieces(self.file, self.start, self.end, MIB):
-                # Most callers want only the first rows.
-                cut = piece.find(b"\n", _HEAD_BYTES) + 1
-                for line in (line for part in (piece[:cut], piece[cut:]) for line in part.splitlines(keepends=True)):
-                    read[:] = read[0] + 1, read[1] + len(line)
-                    yield line.decode()
-
-        rows = dialect.alignment.rows(lines()) if dialect.alignment else records(lines(), dialect, 0)
-        for at, row in enumerate(rows):
-            if at + 1 == len(self._ends) < 20 * HEAD_ROWS:
-                self._ends.append((read[0], read[1]))
-            if at < HEAD_ROWS and not self.options.range:
+        dialect = self.dialect
+        rows = dialect.alignment.rows(lines) if dialect.alignment else records(lines, dialect, 0)
+        for at, row in enumerate(islice(rows, HEAD_ROWS)):
+            if not self.options.range:
                 check_size(0, len(row), self.limits)
             yield row if at else [] if dialect.is_declared else ["", *row] if dialect.has_row_names else row
+        yield from rows
+
+    def _lines_above_data(self) -> list[str]:
+        taken: list[str] = []
+
+        def lines() -> Iterator[str]:
+            for line in self._lines():
+                taken.append(line)
+                yield line
+
+        list(islice(self._rows(lines()), self.layout.header.first_data_row))
+        return taken
 
     def _split(self, shaper: "_Shaper") -> Iterator[list[pa.ChunkedArray]]:
-        layout = find_layout(self._rows(), self.options, Notes())
+        layout = find_layout(self._rows(self._lines()), self.options, Notes())
         blocks = shaper.blocks(layout.rows, layout.header.first_data_row)
         in_a_batch = max(1, BATCH_BYTES // (8 * _CELLS_IN_A_BLOCK)) if self.is_large else None
         yield shaper.joined(list(islice(blocks, in_a_batch)))
@@ -82,15 +85,18 @@ class DelimitedFile:
             yield shaper.joined(batch)
 
     def _parsed(self, shaper: "_Shaper") -> Iterator[list[pa.ChunkedArray]]:
-        (lines, start), delimiter = self._ends[self.layout.header.first_data_row], self.dialect.delimiter
+        above, delimiter = self._lines_above_data(), self.dialect.delimiter
+        start = counted = self.start + len("".join(above).encode())
+        lines = len(above)  # up to `counted`. Only the slow way names lines, so they are counted when it is taken.
         size = (self.end - start) // ((self.end - start) // BATCH_BYTES + 1) + 1 if self.is_large else self.end
         for piece in _pieces(self.file, start, self.end, size) if start < self.end else [b""]:
             self._has_quotes = b'"' in piece
             columns = _read_regular(piece, delimiter, len(self.names), self._has_quotes)
             if columns is None:
-                text = io.TextIOWrapper(io.BytesIO(piece), "utf-8", newline="")
-                columns = shaper.joined(list(shaper.blocks(records(text, self.dialect, lines), lines)))
-            lines += (piece.count(b"\n") or piece.count(b"\r")) if self.is_large else 0
+                passed = _pieces(self.file, counted, start, size)
+                lines, counted = lines + sum(each.count(b"\n") or each.count(b"\r") for each in passed), start
+                columns = shaper.joined(list(shaper.blocks(records(lines_of(piece), self.dialect, lines), lines)))
+            start += len(piece)
             del piece
             yield columns
 

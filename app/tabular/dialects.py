@@ -30,8 +30,12 @@ class Dialect:
     escapes_quotes: bool = False  # with a backslash, as R does
 
 
+def lines_of(text: bytes, errors: str = "strict") -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(text), "utf-8", errors, newline="")
+
+
 def _opening(head: bytes) -> list[str]:
-    lines = list(islice(io.TextIOWrapper(io.BytesIO(head), "utf-8", "ignore", newline=""), _OPENING_LINES))
+    lines = list(islice(lines_of(head, "ignore"), _OPENING_LINES))
     if lines and re.match(r"\s*<(\?xml|!doctype|html|table)", lines[0], re.I):
         raise unreadable("The file is HTML or XML. Open it in a spreadsheet and save it as xlsx or CSV.")
     return lines
@@ -51,7 +55,7 @@ def find_dialect(head: bytes, options: ReadOptions, notes: Notes) -> Dialect:
         notes.add("delimiter_inferred", f"Cells were split with `delimiter={DELIMITER_NAMES[delimiter]}`.")
     is_quoted = bool(lines and re.fullmatch(rf'"[^"]+"(?:[{delimiter}]"[^"]+")+\s*', lines[0]))
     escapes = is_quoted and any(re.search(rf'\\"(?![{delimiter}\r\n])', line) for line in lines)
-    rows = _head(lines, delimiter, escapes)
+    rows = _head(lines, delimiter, escapes) if escapes else rows
     has_row_names = _has_row_names(rows, delimiter, is_quoted and all(line.startswith('"') for line in lines[:3]))
     return Dialect(delimiter, None, bool(declared), has_row_names, escapes)
 
@@ -100,8 +104,9 @@ def _sniff(lines: list[str]) -> str:
         longest_run = max((len(list(run)) for width, run in groupby(widths) if width > 1), default=0)
         return longest_run, sum(width > 1 for width in widths)
 
-    scores = {delimiter: regularity(delimiter) for delimiter in "\t;|," if any(delimiter in line for line in lines)}
-    return max(scores, key=scores.__getitem__, default=",")
+    text = "".join(lines)
+    found = [delimiter for delimiter in "\t;|," if delimiter in text] or [","]
+    return max(found, key=regularity) if len(found) > 1 else found[0]
 
 
 def _is_misaligned(rows: list[list[str]], delimiter: str) -> bool:
@@ -113,6 +118,8 @@ def _is_misaligned(rows: list[list[str]], delimiter: str) -> bool:
         # Cells stand under no name, though no row has more of them than there are names.
         strays = any(at not in named for places in body for at in places if at)
         return strays and all(len(places) <= len(named) for places in body) and any(map(is_figure, rows[-1]))
+    if delimiter != "," or all(len(row) != 1 for row in rows[:6]):
+        return False
     spaced = sum(len(" ".join(row).split()) > len(row) for row in rows)
     is_in_numbers = not any(re.search(r"(?<!\d),|,(?!\d)", ",".join(row)) for row in rows[1:])
-    return delimiter == "," and is_in_numbers and 2 * spaced > len(rows) and any(len(row) == 1 for row in rows[:6])
+    return is_in_numbers and 2 * spaced > len(rows)

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, compress, pairwise
 
 from app.problems import InputError, listed, quoted
 from app.tabular.calendar_labels import read_calendar
@@ -27,9 +27,8 @@ class Header:
     first_data_row: int  # from 0
 
 
-def find_header(head: Sequence[Row], given: int | None, notes: Notes) -> Header:
-    """`head` holds the first rows, blank ones included. `given` is the option `header_row`."""
-    rows = [[cell.strip() for cell in row] for row in head]
+def find_header(rows: list[list[str]], given: int | None, notes: Notes) -> Header:
+    """`rows` are the first ones, blank ones included, without stray spaces. `given` is the option `header_row`."""
     filled = [at for at, row in enumerate(rows) if any(row)]
     if not filled:
         raise InputError("The file is empty. Send a table with a header and at least one row.", code="empty_table")
@@ -77,11 +76,11 @@ def is_figure(cell: str) -> bool:
 
 def _header_row(rows: list[list[str]], filled: list[int]) -> int:
     """Return the first row that spans the table, unless a row of names below it has the better claim."""
-    places = {at: {column for column, cell in enumerate(rows[at]) if cell} for at in filled}
+    places = {at: set(compress(range(len(rows[at])), rows[at])) for at in filled}
     wide = [at for at in filled if len(places[at]) > 1]
     if not wide:
         return filled[0]
-    counts = Counter(column for at in wide for column in places[at])
+    counts = Counter(chain.from_iterable(places[at] for at in wide))
     used = {column for column, count in counts.items() if 3 * count >= len(wide)}
     cover = {at: len(places[at] & used) for at in wide}
     first = next((at for at in wide if 2 * cover[at] > len(used)), wide[0])

@@ -16,6 +16,7 @@ from app.tabular.names import fold
 from app.tabular.notes import Notes, note_odd_labels
 from app.tabular.number_text import (
     Numerals,
+    any_matches,
     holds,
     matches,
     shows_decimal_point,
@@ -143,7 +144,7 @@ class Inference:
         mark = self._decimal_mark(name, numerals)
         plain = numerals.plain(mark)
         self.choices[name, "unit"] = "".join(numerals.units())
-        if holds(matches(numerals.digits, "[.,]")):
+        if any_matches(numerals.digits, "[.,]"):
             self.choices[name, "decimal"] = mark
         numbers = try_cast(plain, pa.int64())
         numbers = try_cast(plain, pa.float64()) if numbers is None else numbers

@@ -92,18 +92,16 @@ def path_column(names: Sequence[pa.Array], codes: Sequence[NDArray[np.intp]]) ->
 
 
 def run_starts(column: pa.ChunkedArray) -> NDArray[np.bool_]:
-    """Mark the rows that differ from the one before them, or all rows if any is empty."""
-    if column.null_count:
-        return np.ones(len(column), dtype=bool)
+    """Mark the rows that differ from the one before them. An empty row differs from every other."""
     changes = np.zeros(len(column), dtype=bool)
-    if column.type == pa.string() and (characters := _characters(column)) is not None:
+    if column.type == pa.string() and not column.null_count and (characters := _characters(column)) is not None:
         width = characters.shape[1]
         size = min(8, 2 ** (width.bit_length() - 1))  # bytes that compare as one integer
         for start in {*range(0, width - size, size), width - size}:
             words = characters[:, start : start + size].view(f"u{size}")[:, 0]
             changes[1:] |= words[1:] != words[:-1]
     else:
-        changes[1:] = pc.not_equal(column[1:], column[:-1]).to_numpy()
+        changes[1:] = pc.not_equal(column[1:], column[:-1]).fill_null(True).to_numpy()
     changes[0] = True
     return changes
 

@@ -7,7 +7,7 @@ from itertools import chain, islice
 from typing import Any
 
 from app.problems import InputError, quoted
-from app.tabular.blocks import end_of_first_block
+from app.tabular.blocks import could_end_early, end_of_first_block
 from app.tabular.headers import HEAD_ROWS, Header, find_header
 from app.tabular.labels import label_of
 from app.tabular.notes import Notes
@@ -68,8 +68,10 @@ def find_layout(rows: Iterator[list[Any]], options: ReadOptions, notes: Notes, b
     if options.range:
         return Layout(header, chain(head[header.first_data_row :], rows), is_cut=True)
     more = list(islice(rows, min(_ROWS_OF_A_BLOCK, _CELLS_OF_A_BLOCK // max(len(header.names), 1))))
-    head, written = head + more, written + _as_text(more)
-    if (end := end_of_first_block(written, header)) is None:
+    head, end = head + more, None
+    if could_end_early(head[header.first_data_row :], header):
+        end = end_of_first_block(written := written + _as_text(more), header)
+    if end is None:
         return Layout(header, chain(head[header.first_data_row :], rows), is_cut=False)
     last = max(at for at in range(end) if any(written[at]))
     beneath = f"from {quoted(next(filter(None, written[end])))} in row {end + 1} on, was left out"

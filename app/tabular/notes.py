@@ -97,8 +97,13 @@ def note_odd_labels(
             notes.column("mixed_column", name, f"{what}, so it is text")
     if len(distinct) <= _MOST_LABELS:
         labels = distinct.drop_null().unique()
-        keys = pc.utf8_lower(pc.utf8_normalize(labels, "NFKC"))
-        keys = pc.replace_substring_regex(pc.utf8_rtrim(keys, "."), r"\s+", " ")
+        if pc.all(pc.ascii_is_alnum(labels)).as_py():
+            keys = pc.ascii_lower(labels)
+        else:
+            keys = pc.utf8_lower(pc.utf8_normalize(labels, "NFKC"))
+            keys = pc.replace_substring_regex(pc.utf8_rtrim(keys, "."), r"\s+", " ")
+        if keys.equals(labels) or len(keys.unique()) == len(keys):
+            return
         seen: dict[str, str] = {}
         for key, label in zip(keys.to_pylist(), labels.to_pylist(), strict=True):
             if seen.setdefault(key, label) != label:

@@ -34,6 +34,11 @@ def holds(mask: pa.Array) -> bool:
     return bool(pc.any(mask).as_py())
 
 
+def any_matches(texts: pa.Array, pattern: str) -> bool:
+    """In a long column, the first rows usually settle it."""
+    return (len(texts) > 5000 and holds(matches(texts[:200], pattern))) or holds(matches(texts, pattern))
+
+
 def try_cast(texts: pa.Array, target: pa.DataType) -> pa.Array | None:
     try:
         texts[:50].cast(target)  # a cast that fails is slow in every row
@@ -52,7 +57,7 @@ def plain_numbers(texts: pa.Array) -> pa.Array | None:
         return None
     whole = texts.take(pc.indices_nonzero(pc.equal(pc.floor(numbers), numbers)))
     suspects = whole.filter(pc.invert(pc.ends_with(whole, ".0")))
-    return None if has_identifiers(texts[:200]) or has_identifiers(suspects.unique()) else numbers
+    return None if has_identifiers(pa.concat_arrays([texts[:200].unique(), suspects.unique()])) else numbers
 
 
 def has_identifiers(texts: pa.Array) -> bool:
@@ -107,7 +112,8 @@ class Numerals:
 
     def open_to_doubt(self) -> pa.Array:
         """Return the texts, such as 1,234, whose value depends on the decimal mark."""
-        return self.texts.filter(pc.and_(pc.and_(*self.fits.values()), matches(self.digits, "[.,]")))
+        either = pc.and_(*self.fits.values())
+        return self.texts.filter(either).filter(matches(self.digits.filter(either), "[.,]"))
 
     def evident_mark(self) -> DecimalMark | None:
         """Return the decimal mark that these numbers show by themselves."""
@@ -130,7 +136,9 @@ class Numerals:
 
     @cached_property
     def _units(self) -> pa.Array:
-        return pc.if_else(self.digits.is_valid(), pc.replace_substring_regex(self.surround, "[-+()]", ""), None)
+        surround = self.surround.dictionary_encode()
+        units = pc.replace_substring_regex(surround.dictionary, "[-+()]", "").take(surround.indices)
+        return pc.if_else(self.digits.is_valid(), units, None)
 
     def conflict(self) -> tuple[str, str] | None:
         """Return two texts that cannot both be right: in two decimal marks, two currencies, or 12% beside 15."""
@@ -154,7 +162,8 @@ class Numerals:
         # Moving the exponent keeps 12.3% exactly 0.123, which a division would not.
         parts = pc.if_else(matches(self.surround, r"[-(]"), "-", ""), digits, pc.if_else(percent, "e-2", "")
         written = pc.replace_substring(pc.binary_join_element_wise(*parts, ""), ",", ".")
-        return pc.if_else(pc.and_not(self.fits[mark], matches(written, "[eE].*e")), written, self.texts)
+        has_two_exponents = holds(percent) and matches(written, "[eE].*e")
+        return pc.if_else(pc.and_not(self.fits[mark], has_two_exponents), written, self.texts)
 
 
 def written_numbers(texts: pa.Array) -> pa.Array:

@@ -58,7 +58,8 @@ def _range_index(table: pa.Table) -> tuple[str, pa.ChunkedArray] | None:
     with contextlib.suppress(KeyError, TypeError, ValueError, OverflowError):
         [index] = json.loads(table.schema.metadata[b"pandas"])["index_columns"]
         steps = range(index["start"], index["stop"], index["step"])
-        if len(steps) == len(table) and index["name"] not in table.column_names:
+        is_default = index["name"] is None and steps == range(len(table))
+        if not is_default and len(steps) == len(table) and index["name"] not in table.column_names:
             numbers = np.arange(steps.start, steps.stop, steps.step, dtype=np.int64)
             if index["name"] is not None or not _number_rows(numbers):
                 return _name(index["name"], 0, 1), pa.chunked_array([numbers])

@@ -17,6 +17,7 @@ from app.tabular.sums import Mask, Rows
 from app.tabular.total_labels import PERHAPS_TOTAL
 
 _NO_LABEL = r"^\((?i:blank|empty|leer|vide|en blanco|vuoto|leeg|vazio|tom|puste|пусто|空白)\)$"
+_BLANK_ITEM = re.compile(rf"{_NO_LABEL}|^\(.*\) (?a:\w)+$")  # or its subtotal
 _COMPACT = re.compile(r"(?i)row labels|zeilenbeschriftungen|étiquettes de lignes|etiquetas de fila|rijlabels")
 _MOST_LEVELS = 4
 
@@ -58,12 +59,13 @@ def _without_blank_items(columns: list[Cells], notes: Notes) -> list[Cells]:
         return np.asarray(matches(cells.written().fill_null(""), rf"^\s*[-0]?\s*$|{_NO_LABEL}").to_numpy())
 
     kept = [cells for cells in columns if not (re.search(_NO_LABEL, cells.name) and are_empty(cells).all())]
-    start = max(len(columns[0]) - 5, 0)
-    foot = [cells.select(slice(start, None)) for cells in kept]
-    if not foot:
+    if not kept:
         return columns
-    is_item = matches(foot[0].written(), _NO_LABEL).to_numpy() | matches(foot[0].written(), r"^\(.*\) \w+$").to_numpy()
-    is_item &= np.logical_and.reduce([are_empty(cells) for cells in foot[1:]])
+    start = max(len(columns[0]) - 5, 0)
+    labels = kept[0].select(slice(start, None)).written().to_pylist()
+    is_item = np.array([_BLANK_ITEM.search(label or "") is not None for label in labels])
+    for cells in kept[1:] if is_item.any() else ():
+        is_item &= are_empty(cells.select(slice(start, None)))
     if is_item.any() or len(kept) < len(columns):
         notes.add("rows_skipped", "A pivot table's empty row or column for blank labels was skipped.")
     keep = pa.array(np.append(np.ones(start, dtype=bool), ~is_item)) if is_item.any() else None

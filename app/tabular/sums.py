@@ -28,13 +28,17 @@ class Amounts:
         return cls(column.cast(pa.float64(), safe=False).to_numpy().clip(-_LARGEST, _LARGEST))
 
     @cached_property
+    def filled(self) -> NDArray[np.float64]:
+        return np.where(np.isnan(self.values), 0, self.values)
+
+    @cached_property
     def step(self) -> float:
         """What the numbers are all multiples of."""
         sample = np.abs(self.values[:2000][np.abs(self.values[:2000]) < 1e12])
         for decimals in range(7):
-            scaled = sample * 10**decimals
-            if np.allclose(scaled, scaled.round(), rtol=1e-13, atol=0):
-                return max(int(np.gcd.reduce(scaled.round().astype(np.int64))), 1) / 10.0**decimals
+            whole = (scaled := sample * 10**decimals).round()
+            if (np.abs(scaled - whole) <= 1e-13 * whole).all():
+                return max(int(np.gcd.reduce(whole.astype(np.int64))), 1) / 10.0**decimals
         return 1e-7
 
 
@@ -77,7 +81,7 @@ def compare(
         equal[:, at] = (gap <= np.maximum(np.minimum(rounding, 0.02 * size) * (count > 1), slack * size)) & (size > 0)
         is_average = (low - column.step <= own) & (own <= high + column.step) & (count != 1)
         misfit[:, at] = (size > 0) & (low <= high) & ~(equal[:, at] | near[:, at] | is_average)
-        telling[:, at] = told = equal[:, at] & (0.8 * count >= copies)
+        telling[:, at] = told = equal[:, at] & _could_be_sums(count, copies)
         chances[equal[:, at], at] = _CHANCE_OF_A_COPY
         chances[told, at] = np.clip((2 * gap[told] + column.step) / size[told], 1e-9, 1)
         shares[told, at] = high[told] / own[told]
@@ -86,6 +90,10 @@ def compare(
     adds_up = equal.any(axis=1) & ((misfits == 0) | ((log_chance < -5) & (misfits <= sums)))
     nearly = adds_up | (near.any(axis=1) & (misfits == 0))
     return Comparison(adds_up, nearly, log_chance, sums, np.bincount(owners, minlength=len(rows)), shares)
+
+
+def _could_be_sums(parts: NDArray[np.number], copies: int) -> Mask:
+    return 0.8 * parts >= copies
 
 
 def nested_headings(columns: Sequence[Amounts], rows: Rows) -> list[Rows]:
@@ -106,32 +114,44 @@ def nested_headings(columns: Sequence[Amounts], rows: Rows) -> list[Rows]:
 def _group_headings(columns: Sequence[Amounts], rows: Rows, copies: int) -> Rows | None:
     """Return the places in `rows` of subtotals, if all rows fall into groups that each begin with one."""
     for column in columns[:_MOST_TILED]:
-        # The first few groups rule out nearly every table.
-        for part in (rows[:_FIRST_ROWS], rows):
-            values = np.nan_to_num(column.values[part])
-            bounds = _tiling(values, copies, column.step, _FIRST_GROUPS if part is not rows else len(rows))
-            if part is not rows and len(bounds) == 1 and copies * values[0] > values[1:].sum():
-                continue  # the first group is longer
-            if len(bounds) == 1 or (part is rows and (bounds[-1] < len(rows) or len(bounds) < 3)):
-                break
-            starts, is_part = bounds[:-1], np.ones(bounds[-1], dtype=bool)
-            is_part[starts] = False
-            owners = (np.cumsum(~is_part) - 1)[is_part]
-            found = compare(columns, part[starts], part[: bounds[-1]][is_part], owners, copies=copies)
-            if not found.nearly.all() or (len(starts) >= _FIRST_GROUPS and not found.sums.any()):
-                break
-            if part is rows and 2 * np.count_nonzero(found.sums) > len(starts) and found.evidence(found.sums > 0) < -4:
-                return starts
+        if not _could_begin_with_groups(columns, column, rows, copies):
+            continue
+        bounds = _tiling(column.filled[rows], copies, column.step, len(rows))
+        if bounds[-1] == len(rows) and len(bounds) > 2:
+            found = _compare_groups(columns, rows, bounds, copies)
+            are_sums = found.sums > 0
+            if found.nearly.all() and 2 * are_sums.sum() > len(are_sums) and found.evidence(are_sums) < -4:
+                return bounds[:-1]
     return None
+
+
+def _could_begin_with_groups(columns: Sequence[Amounts], tiled: Amounts, rows: Rows, copies: int) -> bool:
+    """The first few groups in one column rule out nearly every table, and most before any comparison."""
+    values = tiled.filled[rows[:_FIRST_ROWS]]
+    bounds = _tiling(values, copies, tiled.step, _FIRST_GROUPS)
+    if len(bounds) > _FIRST_GROUPS:
+        if not _could_be_sums(np.diff(bounds) - 1, copies).any():
+            return False
+        found = _compare_groups(columns, rows, bounds, copies)
+        return bool(found.nearly.all() and found.sums.any())
+    rest = values[bounds[-1] :]
+    return not len(rest) or (len(values) < len(rows) and copies * rest[0] > rest[1:].sum())  # a group may reach on
+
+
+def _compare_groups(columns: Sequence[Amounts], rows: Rows, bounds: Rows, copies: int) -> Comparison:
+    starts, is_part = bounds[:-1], np.ones(bounds[-1], dtype=bool)
+    is_part[starts] = False
+    owners = (np.cumsum(~is_part) - 1)[is_part]
+    return compare(columns, rows[starts], rows[: bounds[-1]][is_part], owners, copies=copies)
 
 
 def _tiling(values: NDArray[np.float64], copies: int, step: float, most: int) -> Rows:
     """Return the bounds of groups whose first value is the sum of the rest, as far as they follow one another."""
-    running, bounds = np.cumsum(values), [0]
+    running, bounds = values.cumsum(), [0]
     while (start := bounds[-1]) < len(values) and len(bounds) <= most and values[start] > 0:
         target = running[start] + copies * values[start]
         allowed = min(3 * step, 0.02 * values[start]) + 1e-9 * target
-        end = int(np.searchsorted(running, target + allowed, "right"))
+        end = int(running.searchsorted(target + allowed, "right"))
         if end < start + 2 or abs(target - running[end - 1]) > allowed:
             break
         bounds.append(end)

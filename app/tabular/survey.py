@@ -13,12 +13,13 @@ import pyarrow.compute as pc
 from app.tabular.cells import Cells, is_missing, tidied
 from app.tabular.date_text import Datings, looks_like_date, plain_dates, without_times
 from app.tabular.labels import is_increasing, run_starts
-from app.tabular.number_text import Numerals, has_identifiers, matches, plain_numbers, shows_decimal_point
+from app.tabular.number_text import Numerals, has_identifiers, holds, matches, plain_numbers, shows_decimal_point
 from app.tabular.options import DateOrder, DecimalMark
 
 _SAMPLE = 200
 _ROWS_WORTH_THREADS = 100_000
 _PERIOD = r"^(?:(?:19|20)\d\d[.,](?:0?[0-9]|1[012])|(?:0?[1-9]|1[012])[.,](?:19|20)\d\d)$"
+_COULD_BE_A_NUMBER = r"^(?:\D{0,5}[^0-9A-Za-z])?\p{Nd}[^:/]*$|^(?i)-?(nan|inf)"  # as "USD 5" could, but not "P5"
 _CODE_NAME = re.compile(
     r"(?i)(?<![a-z])(?:code|class|klasse|classe|id|no|nr|version|section|clause|category|nace|icd|sic|account|konto)$"
 )
@@ -55,7 +56,7 @@ class Survey:
 
     @cached_property
     def numerals(self) -> Numerals | None:
-        if self.plain is not None or not self._mostly(matches(self.sample, r"^\D{0,6}\p{Nd}[^:/]*$|^(?i)-?(nan|inf)")):
+        if self.plain is not None or not self._mostly(matches(self.sample, _COULD_BE_A_NUMBER)):
             return None
         if self.datings or not self._mostly(Numerals.of(self.sample).readable) or has_identifiers(self.present):
             return None
@@ -109,9 +110,10 @@ class Survey:
     def twin_code(self) -> str | None:
         """Return a text such as 1.10 if 1.1 occurs too, among numbers that all have one or two decimals."""
         assert self.cells.texts is not None
-        spellings = self.cells.texts[:5000].unique().drop_null()
-        if not pc.all(matches(spellings, r"^\d+\.[1-9]\d?$|^\d+$")).as_py():
-            return None
+        for rows in (_SAMPLE, 5000):
+            spellings = self.cells.texts[:rows].unique().drop_null()
+            if holds(pc.invert(matches(spellings, r"^\d+\.[1-9]\d?$|^\d+$"))):
+                return None
         padded = spellings.filter(matches(spellings, r"\.\d0$"))
         twins = padded.filter(pc.is_in(pc.utf8_slice_codeunits(padded, 0, -1), spellings))
         return twins[0].as_py() if len(twins) else None
@@ -143,16 +145,10 @@ def _encoded(texts: pa.ChunkedArray) -> pa.DictionaryArray:
     head = texts[:_SAMPLE]
     if len(texts) <= _SAMPLE or 2 * pc.sum(pc.equal(head[1:], head[:-1]), min_count=0).as_py() < _SAMPLE:
         return pc.dictionary_encode(texts).combine_chunks()
-    if not texts.null_count:
-        starts = np.flatnonzero(run_starts(texts))
-        names = texts.take(starts).combine_chunks()
-        firsts = pa.DictionaryArray.from_arrays(np.arange(len(names), dtype=np.int32), names, safe=False)
-        firsts = firsts if is_increasing(names) else pc.dictionary_encode(names)
-        codes = np.repeat(firsts.indices.to_numpy(), np.diff(starts, append=len(texts)))
-        return pa.DictionaryArray.from_arrays(codes, firsts.dictionary, safe=False)
-    runs = pc.run_end_encode(texts)
-    firsts = pc.dictionary_encode(pa.chunked_array([run.values for run in runs.chunks])).combine_chunks()
-    lengths = np.concatenate([np.diff(run.run_ends.to_numpy(), prepend=0) for run in runs.chunks])
-    codes = np.repeat(firsts.indices.fill_null(-1).to_numpy(), lengths)
-    indices = pa.array(codes, mask=codes < 0)
+    starts = np.flatnonzero(run_starts(texts))
+    names = texts.take(starts).combine_chunks()
+    firsts = pa.DictionaryArray.from_arrays(np.arange(len(names), dtype=np.int32), names, safe=False)
+    firsts = firsts if not names.null_count and is_increasing(names) else pc.dictionary_encode(names)
+    codes = np.repeat(firsts.indices.fill_null(-1).to_numpy(), np.diff(starts, append=len(texts)))
+    indices = pa.array(codes, mask=codes < 0 if names.null_count else None)
     return pa.DictionaryArray.from_arrays(indices, firsts.dictionary, safe=False)

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 _MOST_PERIODS = 500
+_DIGITS = re.compile(r"\d+")
 
 _WORDS = (
     "totals?|totale|totali|totales|totaal|totalt|totaux|sum|summe|summa|suma|somme|gesamt|gesamtsumme|gesamtergebnis|"
@@ -42,17 +43,17 @@ class Mark(IntEnum):
 def suspect_labels(distinct: pa.Array) -> dict[str, Mark]:
     """Return the labels of a column that could be those of totals."""
     distinct, found = distinct.drop_null(), {}
+    # An identifier such as P0012 holds no word of its own, and most labels are ruled out so.
+    worded = distinct.filter(pc.or_(pc.ascii_is_alpha(distinct), pc.invert(pc.ascii_is_alnum(distinct))))
     if len(distinct) <= _MOST_PERIODS:
         labels = distinct.to_pylist()
-        forms = [re.sub(r"\d+", "0", label) for label in labels]
+        forms = [_DIGITS.sub("0", label) for label in labels]
         for usual, count in Counter(forms).most_common(1):
             if "0" in usual and 2 * count > len(labels) > 2:
                 found = {label: Mark.UNUSUAL for label, form in zip(labels, forms, strict=True) if form != usual}
-        named = [label for label in labels if names_a_total(label)]
-    else:
-        # An identifier such as P0012 holds no word of its own, and most are ruled out so, far more quickly.
-        worded = distinct.filter(pc.or_(pc.ascii_is_alpha(distinct), pc.invert(pc.ascii_is_alnum(distinct))))
-        named = worded.filter(pc.match_substring_regex(worded, PERHAPS_TOTAL)).to_pylist()
+    if len(worded) > _MOST_PERIODS:
+        worded = worded.filter(pc.match_substring_regex(worded, PERHAPS_TOTAL))
+    named = list(filter(names_a_total, worded.to_pylist()))
     groups = pa.array([re.sub(PERHAPS_TOTAL, " ", label).strip(" -:") for label in named], pa.string())
     for label, is_a_group in zip(named, pc.is_in(groups, distinct).to_pylist() if named else (), strict=True):
         of_a_group = is_a_group and re.search(_WORDS, label, re.I)

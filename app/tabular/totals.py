@@ -234,7 +234,7 @@ class _Search:
         for name in [name for name in first if name in self.labels or self._could_be_a_key(name)]:
             codes, halves = self.codes(name), set()
             for amount in self.numeric[-6:]:
-                sums = np.bincount(codes, np.nan_to_num(self.amounts(amount).values) * self.kept)
+                sums = np.bincount(codes, self.amounts(amount).filled * self.kept)
                 halves |= set(np.flatnonzero(np.abs(2 * sums - sums.sum()) < 0.005 * np.abs(sums)).tolist())
             for code in sorted(halves)[:3] if codes.max() > 1 else ():
                 yield _Family(np.flatnonzero((codes == code) & self.kept), {name: Mark.NONE})

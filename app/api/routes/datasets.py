@@ -1,6 +1,5 @@
 """Uploading, listing and deleting tables."""
 
-import asyncio
 import tempfile
 from typing import IO, Annotated
 
@@ -59,11 +58,13 @@ async def upload_dataset(request: Request, caller: Writer, options: Annotated[Up
         return pack_dataset(reading, upload.file, chosen.name or upload.filename, spool=spool), chosen
 
     async with spooled_body(request, service.limits) as body:
-        with tempfile.TemporaryFile() as spool:
+        with tempfile.SpooledTemporaryFile(1) as spool:  # which makes no file until it is needed
             dataset, chosen = await service.heavy(lambda: read(body, spool))
-            sent = [dataset.sha256, chosen.model_dump(mode="json")]
-            identifier = await caller.commit(lambda db: datasets.add(db, caller.workspace, dataset), sent)
-    stored = await asyncio.to_thread(service.read, datasets.get, caller.workspace, identifier)
+            stored = await caller.commit(
+                lambda db: datasets.add(db, caller.workspace, dataset),
+                [dataset.sha256, chosen.model_dump(mode="json")],
+                reply=lambda db, identifier: datasets.get(db, caller.workspace, identifier),
+            )
     return json_reply(stored, 201, {"Location": f"/v1/datasets/{stored['id']}"})
 
 
