@@ -58,7 +58,8 @@ class Service:
         """A workspace's writes queue for its lock. They queue here first, where they hold no thread or connection."""
         turns = self._turns.setdefault(workspace, asyncio.Semaphore(_WRITERS_IN_A_WORKSPACE))
         try:
-            await asyncio.wait_for(turns.acquire(), _LONGEST_TURN_SECONDS)
+            async with asyncio.timeout(_LONGEST_TURN_SECONDS):
+                await turns.acquire()
         except TimeoutError:
             raise BusyError from None
         try:

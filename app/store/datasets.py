@@ -11,7 +11,9 @@ from app.store.database import lock, now
 from app.store.rows import Content, Record
 from app.store.schema import FORMAT_VERSION, dataset_chunks, datasets, fit_datasets
 
-_SHOWN = [column for column in datasets.c if column.name not in ("workspace", "format_version")]
+_SHOWN = sa.select(*(column for column in datasets.c if column.name not in ("workspace", "format_version")))
+# Building a statement takes longer than running it.
+_INSERT, _BY_ID = datasets.insert(), _SHOWN.where(datasets.c.id == sa.bindparam("id"))
 
 
 @dataclass(frozen=True)
@@ -30,20 +32,27 @@ def add(connection: sa.Connection, workspace: str, dataset: NewDataset) -> str:
     identifier = rows.new_id()
     fields = {name: value for name, value in vars(dataset).items() if name != "contents"}
     own = {"id": identifier, "workspace": workspace, "created_at": now(connection), "format_version": FORMAT_VERSION}
-    connection.execute(datasets.insert(), own | fields)
+    connection.execute(_INSERT, own | fields)
     rows.write_contents(connection, dataset_chunks, identifier, dataset.contents)
     return identifier
 
 
+def added(connection: sa.Connection, identifier: str) -> Record:
+    """Return what `add` stored, for the caller that it gave the id."""
+    if (row := connection.execute(_BY_ID, {"id": identifier}).mappings().first()) is None:
+        raise rows.not_found("dataset", identifier)
+    return dict(row)
+
+
 def get(connection: sa.Connection, workspace: str, identifier: str) -> Record:
-    query = sa.select(*_SHOWN).where(datasets.c.workspace == workspace)
+    query = _SHOWN.where(datasets.c.workspace == workspace)
     if identifier == rows.LATEST:
         query = query.where(~datasets.c.inline)
     return rows.find(connection, datasets, query, identifier)
 
 
 def page(connection: sa.Connection, workspace: str, limit: int, cursor: str | None) -> Record:
-    query = sa.select(*_SHOWN).where(datasets.c.workspace == workspace)
+    query = _SHOWN.where(datasets.c.workspace == workspace)
     return rows.page_by_age(connection, datasets, query, limit, cursor)
 
 

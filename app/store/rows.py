@@ -72,11 +72,10 @@ def bad_cursor() -> InputError:
 
 
 def write_contents(connection: sa.Connection, chunks: sa.Table, owner_id: str, contents: Mapping[str, Content]) -> None:
+    insert = chunks.insert()
     for name, content in contents.items():
         for position, chunk in enumerate(_chunks_of(content)):
-            connection.execute(
-                chunks.insert(), {"owner_id": owner_id, "name": name, "position": position, "content": chunk}
-            )
+            connection.execute(insert, {"owner_id": owner_id, "name": name, "position": position, "content": chunk})
 
 
 def _chunks_of(content: Content) -> Iterator[bytes]:

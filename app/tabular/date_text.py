@@ -110,6 +110,8 @@ def written_dates(texts: pa.Array) -> pa.Array:
 
 def serial_dates(numbers: pa.Array) -> pa.Array | None:
     """Return the dates of Excel's serial numbers, or None if any number is unlikely to be one."""
+    if len(numbers) and (first := numbers[0].as_py()) is not None and (first < _SERIALS[0] or first > _SERIALS[1]):
+        return None
     for part in (numbers[:100], numbers):
         low, high = (bound.as_py() for bound in pc.min_max(part).values())
         if low is not None and not _SERIALS[0] <= low <= high <= _SERIALS[1]:

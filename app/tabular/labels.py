@@ -75,6 +75,19 @@ def encode(column: pa.ChunkedArray) -> Labels:
     return _encode_each(column)
 
 
+def as_dictionary(texts: pa.ChunkedArray) -> pa.DictionaryArray:
+    """Code texts as they are written, in the order in which they appear."""
+    if len(texts) <= _SAMPLE or not _has_runs(texts[:_SAMPLE]):
+        return pc.dictionary_encode(texts).combine_chunks()
+    starts = np.flatnonzero(run_starts(texts))
+    names = texts.take(starts).combine_chunks()
+    firsts = pa.DictionaryArray.from_arrays(np.arange(len(names), dtype=np.int32), names, safe=False)
+    firsts = firsts if not names.null_count and is_increasing(names) else pc.dictionary_encode(names)
+    codes = np.repeat(firsts.indices.fill_null(-1).to_numpy(), np.diff(starts, append=len(texts)))
+    indices = pa.array(codes, mask=codes < 0 if names.null_count else None)
+    return pa.DictionaryArray.from_arrays(indices, firsts.dictionary, safe=False)
+
+
 def _has_runs(sample: pa.ChunkedArray) -> bool:
     """A few labels fall into short runs by chance, and are quick to hash."""
     runs = run_starts(sample).sum()

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from app.problems import Notice, quoted
 from app.tabular.number_text import holds, matches
@@ -69,6 +71,17 @@ class ColumnsInUse:
             if len(alike) > _MOST_OF_A_KIND:
                 kept.append(Notice(code, f"There are {len(alike) - _MOST_OF_A_KIND:,} more notes of this kind."))
         return kept
+
+
+def which_rows(numbers: NDArray[np.intp]) -> str:
+    """Return how a note on totals begins."""
+    return f"Row {numbers[0]} was" if len(numbers) == 1 else f"Row {numbers[0]} and {len(numbers) - 1:,} more were"
+
+
+def still_in_doubt(of_reader: Iterable[Notice], of_fit: Iterable[Notice]) -> list[Notice]:
+    """Leave out the reader's doubt about totals where a fit has dropped just those rows."""
+    dropped = {notice.message.partition(" left out")[0] for notice in of_fit if notice.code == "totals_dropped"}
+    return [n for n in of_reader if n.code != "totals_kept" or n.message.partition(" kept as")[0] not in dropped]
 
 
 def _opening(name: str) -> str:

@@ -1,5 +1,6 @@
 """Numbers as people write them: 1,234.50, 1.234,50 €, 12.5% and (300)."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,7 @@ _BODIES: dict[DecimalMark, str] = {
     "point": r"^(?:\d*|[1-9]\d{0,2}(?:[, ']\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.\d+)?" + _EXPONENT,
     "comma": r"^(?:\d*|[1-9]\d{0,2}(?:[. ']\d{3})+)(?:,\d+)?" + _EXPONENT,
 }
+_GROUPED = r"^[-+]?[1-9]\d{0,2}\.\d{3}$"
 _NOT_FINITE = r"^(?i)[-+]?(?:nan|inf|infinity)$"
 # Leading zeros, a run of digits that a float cannot hold, or a code such as 12E3.
 _IDENTIFIER = r"^(?:0[0-9xX]|[0-9]{16,}$|[0-9]+E[0-9]+$)"
@@ -41,7 +43,8 @@ def any_matches(texts: pa.Array, pattern: str) -> bool:
 
 def try_cast(texts: pa.Array, target: pa.DataType) -> pa.Array | None:
     try:
-        texts[:50].cast(target)  # a cast that fails is slow in every row
+        if len(texts) > 200:
+            texts[:50].cast(target)  # a cast that fails is slow in every row
         return texts.cast(target)
     except pa.ArrowInvalid:
         return None
@@ -66,10 +69,11 @@ def has_identifiers(texts: pa.Array) -> bool:
 
 def shows_decimal_point(texts: pa.Array) -> bool:
     """Whether a point among plain numbers cannot be a thousands separator."""
+    if any(text and "." in text and not re.match(_GROUPED, text) for text in texts[:10].to_pylist()):
+        return True
 
     def shown(part: pa.Array) -> bool:
-        pointed = part.filter(pc.match_substring(part, "."))
-        return holds(pc.invert(matches(pointed, r"^[-+]?[1-9]\d{0,2}\.\d{3}$")))
+        return holds(pc.invert(matches(part.filter(pc.match_substring(part, ".")), _GROUPED)))
 
     return shown(texts[:200]) or shown(texts)
 

@@ -25,7 +25,7 @@ class Amounts:
 
     @classmethod
     def of(cls, column: pa.ChunkedArray) -> "Amounts":
-        return cls(column.cast(pa.float64(), safe=False).to_numpy().clip(-_LARGEST, _LARGEST))
+        return cls(column.to_numpy().astype(np.float64, copy=False).clip(-_LARGEST, _LARGEST))
 
     @cached_property
     def filled(self) -> NDArray[np.float64]:

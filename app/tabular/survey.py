@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from app.tabular.cells import Cells, is_missing, tidied
 from app.tabular.date_text import Datings, looks_like_date, plain_dates, without_times
-from app.tabular.labels import is_increasing, run_starts
+from app.tabular.labels import as_dictionary
 from app.tabular.number_text import Numerals, has_identifiers, holds, matches, plain_numbers, shows_decimal_point
 from app.tabular.options import DateOrder, DecimalMark
 
@@ -37,7 +37,7 @@ class Survey:
 
     @cached_property
     def encoded(self) -> pa.DictionaryArray:
-        return _encoded(self.cells.texts) if self.coded is None else self.coded
+        return as_dictionary(self.cells.texts) if self.coded is None else self.coded
 
     @cached_property
     def written(self) -> pa.Array:
@@ -131,24 +131,10 @@ def surveyed(columns: Sequence[Cells], date_order: DateOrder | None) -> dict[str
     def survey(cells: Cells) -> tuple[str, Survey]:
         numbers = plain_numbers(cells.texts)
         plain = plain_dates(cells.texts) if numbers is None else numbers
-        coded = _encoded(cells.texts) if plain is None else None
+        coded = as_dictionary(cells.texts) if plain is None else None
         return cells.name, Survey(cells, date_order, plain, coded, is_first=cells is columns[0])
 
     if len(columns) < 2 or len(columns[0]) < _ROWS_WORTH_THREADS:
         return dict(map(survey, columns))
     with ThreadPoolExecutor(min(pa.cpu_count(), 4)) as pool:
         return dict(pool.map(survey, columns))
-
-
-def _encoded(texts: pa.ChunkedArray) -> pa.DictionaryArray:
-    """Hash only the first of each run of equal texts, where a table is sorted by them."""
-    head = texts[:_SAMPLE]
-    if len(texts) <= _SAMPLE or 2 * pc.sum(pc.equal(head[1:], head[:-1]), min_count=0).as_py() < _SAMPLE:
-        return pc.dictionary_encode(texts).combine_chunks()
-    starts = np.flatnonzero(run_starts(texts))
-    names = texts.take(starts).combine_chunks()
-    firsts = pa.DictionaryArray.from_arrays(np.arange(len(names), dtype=np.int32), names, safe=False)
-    firsts = firsts if not names.null_count and is_increasing(names) else pc.dictionary_encode(names)
-    codes = np.repeat(firsts.indices.fill_null(-1).to_numpy(), np.diff(starts, append=len(texts)))
-    indices = pa.array(codes, mask=codes < 0 if names.null_count else None)
-    return pa.DictionaryArray.from_arrays(indices, firsts.dictionary, safe=False)

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.problems import InputError, listed, quoted
-from app.tabular.labels import compact, label_of
-from app.tabular.notes import Notes
+from app.tabular.labels import as_dictionary, compact, label_of
+from app.tabular.notes import Notes, which_rows
 from app.tabular.sums import Amounts, Comparison, Mask, Rows, compare, nested_headings
 from app.tabular.total_labels import Mark
 
@@ -88,10 +88,9 @@ def point_out(table: pa.Table, totals: Totals, notes: Notes) -> None:
 
 
 def _named(table: pa.Table, rows: Mask, fate: str) -> str:
-    first, count = int(np.argmax(rows)), int(np.count_nonzero(rows))
+    first = int(np.argmax(rows))
     cells = listed((label_of(cell) for column in table.columns if (cell := column[first].as_py()) is not None), 5)
-    which = f"Row {first + 1} was" if count == 1 else f"Row {first + 1} and {count - 1:,} more were"
-    return f"{which} {fate}: {cells}"
+    return f"{which_rows(np.flatnonzero(rows) + 1)} {fate}: {cells}"
 
 
 class _Search:
@@ -163,7 +162,7 @@ class _Search:
         """Return a row that holds half of an amount."""
         for name in self.numeric[:6]:
             column = self.table.column(name)
-            if column.null_count or len(column) <= _SMALL:
+            if column.null_count:
                 largest = pc.max(column).as_py() or 0
             else:  # NumPy takes a tenth of the time.
                 largest = max(np.fmax.reduce(chunk.to_numpy()).item() for chunk in column.chunks if len(chunk))
@@ -211,9 +210,10 @@ class _Search:
         head = self.table.column(name)[:2000].drop_null()
         if not len(head) or any(map(str.isdigit, name)):
             return False
-        low, high = (bound.as_py() for bound in pc.min_max(head).values())
-        recur = self.table.column_names.index(name) < 4 and 2 * len(head.unique()) <= len(head) + 1
-        return bool(recur or 1900 <= low <= high <= 2100)
+        values = head.to_numpy()
+        if 1900 <= np.fmin.reduce(values) <= np.fmax.reduce(values) <= 2100:
+            return True
+        return self.table.column_names.index(name) < 4 and 2 * len(np.unique(values)) <= len(values) + 1
 
     def _are_large(self, rows: pa.ChunkedArray, column: str, mark: Mark) -> bool:
         """Whether marked rows are worth a search. Unless it is cheap, they must hold more than their share."""
@@ -231,12 +231,13 @@ class _Search:
 
     def _halves(self) -> Iterator[_Family]:
         first = self.table.column_names[:4] if len(self.kept) <= _SMALL else []
-        for name in [name for name in first if name in self.labels or self._could_be_a_key(name)]:
-            codes, halves = self.codes(name), set()
-            for amount in self.numeric[-6:]:
-                sums = np.bincount(codes, self.amounts(amount).filled * self.kept)
-                halves |= set(np.flatnonzero(np.abs(2 * sums - sums.sum()) < 0.005 * np.abs(sums)).tolist())
-            for code in sorted(halves)[:3] if codes.max() > 1 else ():
+        keys = [name for name in first if name in self.labels or self._could_be_a_key(name)]
+        amounts = [self.amounts(name).filled * self.kept for name in self.numeric[-6:] if keys]
+        for name in keys:
+            codes = self.codes(name)
+            sums = np.array([np.bincount(codes, values) for values in amounts])
+            are_halves = np.abs(2 * sums - sums.sum(axis=1, keepdims=True)) < 0.005 * np.abs(sums)
+            for code in np.flatnonzero(are_halves.any(axis=0))[:3] if sums.shape[1] > 2 else ():
                 yield _Family(np.flatnonzero((codes == code) & self.kept), {name: Mark.NONE})
         if self.kept.all() and (row := self._largest_row()) is not None:
             yield _Family(np.array([row]), {})
@@ -310,6 +311,8 @@ def _paired(order: Rows, own: Mask, is_part: Mask, cells: Rows, side: int) -> tu
 
 
 def _codes(column: pa.ChunkedArray) -> Rows:
+    if column.type == pa.string() and not column.null_count:
+        return np.asarray(as_dictionary(column).indices.to_numpy(), dtype=np.intp)
     return np.asarray(pc.dictionary_encode(column, "encode").combine_chunks().indices.to_numpy(), dtype=np.intp)
 
 

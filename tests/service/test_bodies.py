@@ -107,6 +107,23 @@ def test_bodies_share_a_budget_and_give_it_back():
     asyncio.run(check(Bodies(Settings(max_buffered_bytes=100))))
 
 
+@pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.parametrize("count", [1, 9, 10, 11, 43, 44, 45])
+def test_a_body_that_goes_to_disk_arrives_whole(count, declared, monkeypatch):
+    monkeypatch.setattr("app.api.bodies._MOST_MEMORY", 100)
+    monkeypatch.setattr("app.api.bodies._WRITTEN_AT_ONCE", 30)
+    chunks, bodies = [b"%010d" % at for at in range(count)], Bodies(Settings())
+
+    async def read():
+        request = arriving(*chunks, b"")
+        request.scope[HEADERS] = {b"content-length": 10 * count} if declared else {}
+        async with bodies.spooled(request, 1000, "max_body_bytes") as body:
+            return body.read(), body.name is not None
+
+    for _ in range(2):  # The first gives its memory back.
+        assert asyncio.run(read()) == (b"".join(chunks), 10 * count > (50 if declared else 100))
+
+
 @pytest.mark.parametrize("chunks", [[], [b"["], [b" "] * 100_000], ids=["absent", "stalled", "trickling"])
 def test_a_body_has_a_deadline(chunks):
     with pytest.raises(ProblemError, match="BODY_TIMEOUT_SECONDS"):

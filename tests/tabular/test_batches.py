@@ -60,10 +60,13 @@ def test_batches_agree_with_the_whole(name, monkeypatch):
     ("content", "mentions"),
     [
         (file(["1"], foot="a;1;2;3"), f"Line {ROWS + 2} has 4 cells"),
+        (file(["1"], foot="a;1;2;3").replace("\n", "\r\n\r\n"), f"Line {2 * ROWS + 3} has 4 cells"),
+        (file(["1"], foot="a;1;2;3").replace("\n", "\nshort;1\n", 1), f"Line {ROWS + 3} has 4 cells"),
+        ('"Zürich,\nall lines"\n\n' + file(["1"], foot="a;1;2;3"), f"Line {ROWS + 5} has 4 cells"),
         (file(["1,234"]), "`decimal`"),
         (file(["1"], foot='"a;1;2\nb;1;2\nc";1;2'), f"row {ROWS + 1}"),
     ],
-    ids=["cells", "doubt", "quote"],
+    ids=["cells", "after blank lines", "after a short row", "under a title", "doubt", "quote"],
 )
 def test_a_fault_in_a_later_batch_is_placed_in_the_file(content, mentions, monkeypatch):
     monkeypatch.setattr(delimited, "BATCH_BYTES", 1000)

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from app.tabular.labels import encode, label_of, path_column
+from app.tabular.labels import as_dictionary, encode, label_of, path_column
 
 
 @pytest.mark.parametrize(
@@ -88,3 +88,11 @@ def test_many_serial_numbers_are_told_apart(spell, in_runs):
     labels = encode(pa.chunked_array([["skipped", *values]])[1:])
     assert labels.names.take(labels.codes).to_pylist() == values
     assert labels.names.to_pylist() == sorted(set(values))
+
+
+@pytest.mark.parametrize("names", [["P01", "P02", "P03"], ["b", "a", "b"], ["a", None, "", None, "b"], [None, "a"]])
+@pytest.mark.parametrize("run", [1, 10, 3000])
+def test_texts_in_runs_are_coded_as_by_hashing(names, run):
+    texts = [name for name in names for _ in range(run)] * (3000 // run)
+    column = pa.chunked_array([texts[:7], texts[7:]], pa.string())
+    assert as_dictionary(column) == pa.array(texts).dictionary_encode()

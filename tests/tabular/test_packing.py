@@ -16,8 +16,8 @@ def test_a_large_table_is_packed_on_disk(monkeypatch):
     monkeypatch.setattr(delimited, "BATCH_BYTES", 1000)
     monkeypatch.setattr(dataset_packing, "_PACKED_IN_MEMORY", 0)
     monkeypatch.setattr(dataset_packing, "_ROWS_IN_A_GROUP", 70)
-    with tempfile.TemporaryFile() as spool:
+    with tempfile.SpooledTemporaryFile(1) as spool:
         dataset = dataset_packing.pack_dataset(read(file := io.BytesIO(content)), file, spool=spool)
         stored = [pq.read_table(io.BytesIO(part.read(10**6))) for part in dataset.contents.values()]
-    assert stored == [expected.slice(0, 0), *(expected.select([name]) for name in expected.column_names)]
+    assert (stored[0], [part.column(0) for part in stored[1:]]) == (expected.slice(0, 0), expected.columns)
     assert dataset.sha256 == hashlib.sha256(content).hexdigest()

@@ -186,6 +186,17 @@ def test_three_levels_in_one_column():
     assert list(read_as.values()) == [rows[name].tolist() for name in rows]
 
 
+@pytest.mark.parametrize("sizes", [[1500, 3, 4], [3, 1500, 4], [3, 994, 5], [3, 995, 5], [3, 996, 5], [4] * 400])
+def test_subtotals_whose_groups_reach_beyond_the_first_rows(sizes):
+    random = np.random.default_rng(0)
+    groups = [random.integers(100, 9000, (size, 2)) for size in sizes]
+    lines = ["name,losses,payroll"]
+    for at, group in enumerate(groups):
+        names = [f"g{at}", *(f"g{at}r{risk}" for risk in range(len(group)))]
+        lines += [f"{name},{a},{b}" for name, (a, b) in zip(names, [group.sum(axis=0), *group], strict=True)]
+    assert columns("\n".join(lines))["losses"] == np.concatenate(groups)[:, 0].tolist()
+
+
 def test_parquet_from_a_rollup():
     rows = book(0)
     nested(rows, own_labels).to_parquet(file := io.BytesIO(), index=False)

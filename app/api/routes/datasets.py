@@ -60,10 +60,9 @@ async def upload_dataset(request: Request, caller: Writer, options: Annotated[Up
     async with spooled_body(request, service.limits) as body:
         with tempfile.SpooledTemporaryFile(1) as spool:  # which makes no file until it is needed
             dataset, chosen = await service.heavy(lambda: read(body, spool))
+            sent = [dataset.sha256, chosen.model_dump(mode="json")]
             stored = await caller.commit(
-                lambda db: datasets.add(db, caller.workspace, dataset),
-                [dataset.sha256, chosen.model_dump(mode="json")],
-                reply=lambda db, identifier: datasets.get(db, caller.workspace, identifier),
+                lambda db: datasets.add(db, caller.workspace, dataset), sent, reply=datasets.added
             )
     return json_reply(stored, 201, {"Location": f"/v1/datasets/{stored['id']}"})
 
