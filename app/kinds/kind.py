@@ -18,6 +18,7 @@ from app.kinds.requests import FitRequest, Source
 from app.kinds.results import Diagnostics, Reply, Result
 from app.limits import Limits
 from app.problems import InputError, Notice
+from app.tabular.notes import still_in_doubt
 from app.tabular.reading import read_inline
 from app.tabular.table import Table
 
@@ -180,9 +181,8 @@ class Fit:
 
     def warned(self, notices: Sequence[Notice]) -> "Fit":
         """Return the fit with these warnings about its input ahead of its own."""
-        if any(notice.code == "totals_dropped" for notice in self.result.warnings):  # It settled the reader's doubt.
-            notices = [notice for notice in notices if notice.code != "totals_kept"]
-        return replace(self, result=replace(self.result, warnings=[*notices, *self.result.warnings]))
+        own = self.result.warnings
+        return replace(self, result=replace(self.result, warnings=[*still_in_doubt(notices, own), *own]))
 
     def quoter(self) -> Quoter:
         return self.kind.require_quoter()(self.request, self.result)

@@ -175,7 +175,17 @@ def test_a_group_that_adds_up_others_is_left_out(groups, totals, digits):
 
     result = fitted(groups | totals)
     assert result["parameters"]["reserve"] == pytest.approx(fitted(groups)["parameters"]["reserve"])
-    assert (codes(result), result["diagnostics"]["failed_triangles"]) == (["totals_dropped"], 0)
+    # The reader doubts only the block "Total" of the three, and its note cannot show that all its rows have gone.
+    expected = ["totals_kept", "totals_dropped"] if len(totals) == 3 and "Total" in totals else ["totals_dropped"]
+    assert (codes(result), result["diagnostics"]["failed_triangles"]) == (expected, 0)
+
+
+def test_a_total_that_is_left_out_hides_no_doubt_about_other_rows():
+    named = {"a": A, "b": B, "Motor total": added(A, B), "c": added(C, C, C, C, C, C), "Subtotal": D}
+    result = reserve([cell for name, rows in named.items() for cell in cells(rows, line=name)], by=["line"])
+    said = {warning["code"]: warning["message"] for warning in result["warnings"]}
+    assert said["totals_dropped"].startswith("Row 31 and 14 more")  # A block has 15 cells.
+    assert said["totals_kept"].startswith("Row 31 and 29 more")
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,8 @@ class Batches:
     paths: pa.Array  # (groups,), the `by` values
     sheets: list[Sheet]
     unread: dict[int, InputError]  # by group, for those that are in no sheet
+    table: Table
+    owners: Codes  # (rows,), each one's group
 
     @property
     def errors(self) -> dict[int, InputError]:
@@ -51,6 +53,9 @@ class Batches:
         copies = [Failures(sheet.failures.count, dict(sheet.failures.errors)) for sheet in self.sheets]
         return replace(self, sheets=[replace(s, failures=copy) for s, copy in zip(self.sheets, copies, strict=True)])
 
+    def row_numbers(self, groups: list[int]) -> Codes:
+        return self.table.row_numbers()[np.isin(self.owners, groups)]
+
     def named(self, groups: list[int]) -> str:
         names = listed(" / ".join(path) for path in self.paths.take(sorted(groups)[:3]).to_pylist())
         return f"{names} and {len(groups) - 3:,} more" if len(groups) > 3 else names
@@ -60,7 +65,7 @@ def read_batches(request: TriangleRequest, context: Context) -> Batches:
     """Read every group that can be read, and raise the first group's error if none can."""
     whole, read = context.table(request), read_transactions if request.transactions else read_cells
     all_groups, paths = _read_groups(whole, request.by)
-    batches, waiting, size = Batches(paths, [], {}), [(whole, all_groups.codes)], 0
+    batches, waiting, size = Batches(paths, [], {}, whole, all_groups.codes), [(whole, all_groups.codes)], 0
     for reading in range(_MOST_READINGS):
         context.progress(0.4 * (1 - sum(len(table) for table, _ in waiting) / len(whole)))
         table, owners = waiting.pop()

@@ -17,6 +17,7 @@ from app.kinds.triangle_reserve.scoring import has_held_out
 from app.kinds.triangle_reserve.sheets import Finding, Sheet
 from app.kinds.triangle_reserve.totals import TOTAL
 from app.problems import Notice, quoted
+from app.tabular.notes import which_rows
 
 _STILL_DEVELOPING = 1.02  # a last factor above which a triangle that is shorter than the others wants a tail
 
@@ -52,7 +53,8 @@ def _about_the_request(request: TriangleRequest, batches: Batches, sheets: list[
         message = f"The totals leave out {len(failed):,} of {len(batches.paths):,} triangles that could not be fitted"
         yield Notice("groups_failed", f"{message}: {batches.named(failed)}. The table `groups` says why.")
     if totals := [group for group, error in errors.items() if error.code == TOTAL]:
-        yield Notice("totals_dropped", f"A triangle that is the sum of others is left out: {batches.named(totals)}.")
+        message = f"{which_rows(batches.row_numbers(totals))} left out, as the sum of other triangles"
+        yield Notice("totals_dropped", f"{message}: {batches.named(totals)}.")
     is_scored = any(map(has_held_out, sheets))
     unused = {"chain-ladder": ("premium", "loss_ratio", "prior_ultimate"), "cape-cod": ("loss_ratio",)}
     ignored = () if is_scored else unused.get(request.method, ())  # the methods beside it use them
