@@ -187,7 +187,9 @@ def tampered(fit, random):
 @pytest.mark.parametrize("name", QUICK)
 def test_a_tampered_file_is_refused_or_works(name):
     outcomes = set()
-    for case in range(TAMPERINGS):
+    for case in range(20 * TAMPERINGS):
+        if case >= TAMPERINGS and 201 in outcomes:  # A small file has few changes that leave it valid.
+            break
         random = Random(f"{name} {case}")
         original, rows = example_fit(name, random.randrange(min(3, len(get_kind(name).examples()))))
         try:
@@ -202,4 +204,4 @@ def test_a_tampered_file_is_refused_or_works(name):
                 assert all(np.isfinite(quote["premium"]) for quote in fit.quote(batch))
         for key, table in fit.shown_tables.items():
             table_file(fit, key, table, "parquet")
-    assert outcomes - {201} == {422}
+    assert outcomes == {201, 422}

@@ -20,6 +20,7 @@ from app.kinds.kind import Context
 from app.kinds.shared.design import codes_as_slopes, mistyped_numbers, read_layout, without_aliases
 from app.kinds.shared.grouping import by_number, class_objects, combined
 from app.kinds.shared.layout import Layout, Variables
+from app.kinds.shared.packed_periods import periods_as_slopes
 from app.problems import InputError, Notice, quoted
 from app.tabular.table import Table
 
@@ -93,7 +94,11 @@ def read_portfolio(request: GlmRequest, context: Context) -> Portfolio:
     if factors:
         require_room(factors, coded.design, len(sloped), len(table), context.limits)
     levels = [factor.rows.codes[members] for factor in factors]
-    misread = [*mistyped_numbers(layout, table, request.categorical), *codes_as_slopes(layout, variables, meant)]
+    misread = [
+        *periods_as_slopes(table, layout.centres),
+        *mistyped_numbers(layout, table, request.categorical),
+        *codes_as_slopes(layout, variables, meant),
+    ]
     notices = [*observations.notices, *misread, *coded.notices, *notices]
     expected = {name: rates[members] for name, rates in expected.items()}
     return Portfolio(

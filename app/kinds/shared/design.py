@@ -60,7 +60,8 @@ def read_design(
     Numeric columns are centred, and `layout.uncentring` turns coefficients into the user's units.
     """
     coded = without_aliases(*read_layout(table, terms, categorical, base_levels, weights, limits))
-    return replace(coded, notices=[*mistyped_numbers(coded.layout, table, categorical), *coded.notices])
+    misread = [*periods_as_slopes(table, coded.layout.centres), *mistyped_numbers(coded.layout, table, categorical)]
+    return replace(coded, notices=[*misread, *coded.notices])
 
 
 def read_layout(
@@ -110,11 +111,7 @@ def read_layout(
 
 
 def mistyped_numbers(layout: Layout, table: Table, categorical: Sequence[str]) -> Iterator[Notice]:
-    """Warn of factors that nobody asked for and that look like numbers, which a stray cell of text would cause.
-
-    Warn too of numbers that are periods.
-    """
-    yield from periods_as_slopes(table, layout.centres)
+    """Warn of factors that nobody asked for and that look like numbers, which a stray cell of text would cause."""
     asked = {table.resolve(name) for name in categorical}
     for name, factor in layout.factors.items():
         texts = [level for level in factor.levels if not _NUMBER.fullmatch(level)]
