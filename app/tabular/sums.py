@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
@@ -14,6 +14,7 @@ Mask = NDArray[np.bool_]
 Grid = NDArray[np.float64]
 _CHANCE_OF_A_COPY = 0.3  # a total of one row only repeats it, as real rows often do
 _MOST_TILED, _FIRST_ROWS, _FIRST_GROUPS = 8, 1000, 8
+_MOST_COMBINED = 16
 _LARGEST = 1e200  # so that no sum overflows
 
 
@@ -51,12 +52,14 @@ class Comparison:
     log_chance: NDArray[np.float64]  # log10 of the chance that a real row would agree so well
     sums: NDArray[np.intp]  # its cells that add up two or more others
     parts: NDArray[np.intp]  # the rows that it would add up
+    agreed: NDArray[np.float64]  # the sum of its cells that agree, by which rows that repeat one another are known
     largest_shares: Grid  # (rows, columns), of the largest part in a sum; NaN in other cells
 
     def evidence(self, rows: Mask | slice = slice(None)) -> float:
-        """Return the log10 of the chance that all these rows agree. Sums that repeat one another count once."""
+        """Return the log10 of the chance that all these rows agree. Rows that repeat one another count once."""
         chances, are_sums = self.log_chance[rows], self.sums[rows] > 0
-        return float(np.unique(chances[are_sums]).sum() + chances[~are_sums].sum())
+        _, distinct = np.unique(self.agreed[rows][~are_sums], return_index=True)
+        return float(np.unique(chances[are_sums]).sum() + chances[~are_sums][distinct].sum())
 
 
 def compare(
@@ -65,7 +68,7 @@ def compare(
     """`parts[i]` belongs to `rows[owners[i]]`. Among the parts, each amount stands `copies` times."""
     shape = len(rows), len(columns)
     equal, near, misfit, telling = (np.zeros(shape, dtype=bool) for _ in range(4))
-    chances, shares = np.ones(shape), np.full(shape, np.nan)
+    chances, shares, agreed = np.ones(shape), np.full(shape, np.nan), np.zeros(shape)
     for at, column in enumerate(columns):
         own, values = column.values[rows], column.values[parts]
         present = ~np.isnan(values)
@@ -85,15 +88,38 @@ def compare(
         chances[equal[:, at], at] = _CHANCE_OF_A_COPY
         chances[told, at] = np.clip((2 * gap[told] + column.step) / size[told], 1e-9, 1)
         shares[told, at] = high[told] / own[told]
+        agreed[equal[:, at], at] = own[equal[:, at]]
+        # Paid and incurred may be one amount, which agrees by one chance.
+        chances[(agreed[:, :at] == own[:, None]).any(axis=1), at] = 1
     log_chance, misfits, sums = np.log10(chances).sum(axis=1), misfit.sum(axis=1), telling.sum(axis=1)
     # Long agreement outweighs a column that is neither a sum nor an average, such as a code.
     adds_up = equal.any(axis=1) & ((misfits == 0) | ((log_chance < -5) & (misfits <= sums)))
     nearly = adds_up | (near.any(axis=1) & (misfits == 0))
-    return Comparison(adds_up, nearly, log_chance, sums, np.bincount(owners, minlength=len(rows)), shares)
+    counts = np.bincount(owners, minlength=len(rows))
+    return Comparison(adds_up, nearly, log_chance, sums, counts, agreed.sum(axis=1), shares)
 
 
 def _could_be_sums(parts: NDArray[np.number], copies: int) -> Mask:
     return 0.8 * parts >= copies
+
+
+def sets_near(sizes: NDArray[np.float64], wanted: float) -> tuple[list[Rows], int]:
+    """Return the few sets of places whose sizes come nearest to a sum, and how many sets were tried.
+
+    Among many sizes, only neighbours are tried.
+    """
+    places = np.arange(len(sizes))
+    if len(sizes) <= _MOST_COMBINED:
+        sums = reduce(lambda sums, size: np.append(sums, sums + size), sizes, np.zeros(1))  # a bit for each place
+        return [places[(at >> places) % 2 == 1] for at in _nearest(sums, wanted)], len(sums)
+    running = np.append(0, sizes.cumsum())
+    ends = ((running[:-1] + running[1:]) / 2).searchsorted(running[:-1] + wanted)
+    return [places[at : ends[at]] for at in _nearest(running[ends] - running[:-1], wanted)], len(sizes) ** 2
+
+
+def _nearest(sums: NDArray[np.float64], wanted: float) -> Rows:
+    near = np.flatnonzero(np.abs(sums - wanted) < 0.005 * abs(wanted))
+    return near[np.argsort(np.abs(sums[near] - wanted))[:3]]
 
 
 def nested_headings(columns: Sequence[Amounts], rows: Rows) -> list[Rows]:

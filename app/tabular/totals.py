@@ -1,8 +1,9 @@
 """Rows and blocks that add up others, told by their labels and their arithmetic together."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 from app.problems import InputError, listed, quoted
 from app.tabular.labels import as_dictionary, compact, label_of
 from app.tabular.notes import Notes, which_rows
-from app.tabular.sums import Amounts, Comparison, Mask, Rows, compare, nested_headings
+from app.tabular.sums import Amounts, Comparison, Mask, Rows, compare, nested_headings, sets_near
 from app.tabular.total_labels import Mark
 
 Suspects = Mapping[str, Mapping[str, Mark]]  # by column and label
@@ -51,6 +52,7 @@ def find_totals(
         return None
     search.drop_marked()
     groups = {} if only_marked else search.drop_headings()
+    search.drop_sums_of_some()
     if not only_marked:
         search.drop_unmarked()
     search.doubt_the_rest()
@@ -129,6 +131,21 @@ class _Search:
         named = [self.table[name].take(rows) for rows in groups if (codes[rows] != codes)[self.kept].any()]
         return {f"{name} group {at}".removesuffix(" 1"): labels for at, labels in enumerate(named, 1)}
 
+    def drop_sums_of_some(self) -> None:
+        """A label such as "Motor total" may add up just some of the others, and stand apart from them."""
+        if not self.families or len(self.kept) > _SMALL:
+            return
+        is_part = self.kept & ~self._marked()
+        for family in self.families:
+            rows = family.rows[self.kept[family.rows]]
+            for name in [name for name, mark in family.marks.items() if mark not in (Mark.EMPTY, Mark.UNUSUAL)]:
+                codes = self.codes(name)
+                for code in np.unique(codes[rows])[:_MOST_MARKED]:
+                    own = _Family(rows[codes[rows] == code], family.marks)
+                    log_chance = min(self._chances_as_a_sum(own, codes, is_part), default=0)
+                    self.kept[own.rows] &= log_chance > -3
+                    self.doubtful[own.rows] |= log_chance < -1
+
     def drop_unmarked(self) -> None:
         """A row or block of any name that holds half of an amount is dropped only on long agreement."""
         for family in self._halves():
@@ -152,11 +169,25 @@ class _Search:
             if family.is_sure:
                 self.doubtful[rows] = True
             elif 0 < 3 * len(rows) <= 2 * np.count_nonzero(others) and Mark.UNUSUAL not in family.marks.values():
-                columns = (np.abs(self.amounts(name).values) for name in self.numeric)
+                columns = (np.abs(self.amounts(name).values) for name in self._quantities)
                 are_as_much = [
                     0 < 0.9 * (rest := np.nansum(v[others])) <= np.nansum(v[rows]) <= 2 * rest for v in columns
                 ]
                 self.doubtful[rows] = 2 * sum(are_as_much) >= len(are_as_much)
+
+    @cached_property
+    def _quantities(self) -> list[str]:
+        return [name for name in self.numeric if not self._could_be_a_key(name)] or self.numeric
+
+    def _chances_as_a_sum(self, family: _Family, codes: Rows, is_part: Mask) -> Iterator[float]:
+        """Yield the log10 of the chance that some set of other labels would add up to a family as well as one does."""
+        others = np.unique(codes[is_part])
+        for amounts in (self.amounts(name).filled for name in self._quantities[:4]):
+            sets, tried = sets_near(np.bincount(codes, amounts * is_part)[others], amounts[family.rows].sum())
+            for chosen in sets:
+                for rows, found, _ in self._comparisons(family, np.isin(codes, others[chosen])):
+                    if len(rows) == len(family.rows) and found.adds_up.all():
+                        yield found.evidence() + math.log10(tried)
 
     def _largest_row(self) -> int | None:
         """Return a row that holds half of an amount."""
@@ -260,14 +291,17 @@ class _Search:
             codes = self.codes(name)
             agreed, named = (np.bincount(codes[rows], minlength=codes.max() + 1) for rows in (best, rows_left))
             best = np.union1d(best, rows_left[(agreed >= 0.8 * named)[codes[rows_left]] & (len(best) > 3)])
+            if family.marks[name] == Mark.PERHAPS:  # A risk stays whole, though one of its years happens to agree.
+                best = best[(2 * agreed >= named)[codes[best]]]
         return best
 
-    def _comparisons(self, family: _Family) -> Iterator[tuple[Rows, Comparison, bool]]:
+    def _comparisons(self, family: _Family, among: Mask | None = None) -> Iterator[tuple[Rows, Comparison, bool]]:
         """Compare a family with the rows that share its other labels: all of them, those above, or those below."""
         own = np.zeros(len(self.kept), dtype=bool)
         own[family.rows] = True
         own &= self.kept
-        unmarked, all_others = self.kept & ~own & ~self._marked(), self.kept & ~own
+        all_others = self.kept & ~own & (True if among is None else among)
+        unmarked = all_others & ~self._marked()
         slack = 0.01 if family.is_sure else 1e-4
         for is_part in (unmarked, all_others) if (unmarked != all_others).any() else (unmarked,):
             if not own.any() or not is_part.any():

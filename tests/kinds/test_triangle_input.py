@@ -175,9 +175,7 @@ def test_a_group_that_adds_up_others_is_left_out(groups, totals, digits):
 
     result = fitted(groups | totals)
     assert result["parameters"]["reserve"] == pytest.approx(fitted(groups)["parameters"]["reserve"])
-    # The reader doubts only the block "Total" of the three, and its note cannot show that all its rows have gone.
-    expected = ["totals_kept", "totals_dropped"] if len(totals) == 3 and "Total" in totals else ["totals_dropped"]
-    assert (codes(result), result["diagnostics"]["failed_triangles"]) == (expected, 0)
+    assert (codes(result), result["diagnostics"]["failed_triangles"]) == (["totals_dropped"], 0)
 
 
 def test_a_total_that_is_left_out_hides_no_doubt_about_other_rows():
@@ -193,7 +191,7 @@ def test_a_total_that_is_left_out_hides_no_doubt_about_other_rows():
     [
         ({"a": added(A, D), "b": B, "All risks": C}, []),
         ({"a": A, "b": A}, []),
-        ({"a": A, "b": B, "Total Insurance": added(A, C)}, ["possible_total"]),
+        ({"a": A, "b": B, "Total Insurance": added(A, C)}, ["totals_kept", "possible_total"]),
         ({"a": A, "b": added(A, A), "c": added(A, A, A)}, ["possible_total"]),
     ],
 )

@@ -197,6 +197,53 @@ def test_subtotals_whose_groups_reach_beyond_the_first_rows(sizes):
     assert columns("\n".join(lines))["losses"] == np.concatenate(groups)[:, 0].tolist()
 
 
+def lines(seed, count, years):
+    random = np.random.default_rng(seed)
+    rows = [(f"line {at}x", 2020 + year, 1 + year % 2) for at in range(count) for year in range(years)]
+    table = pd.DataFrame(rows, columns=["line", "year", "age"])
+    return table.assign(losses=random.lognormal(7, 1, len(rows)), payroll=random.lognormal(10, 1, len(rows)))
+
+
+@pytest.mark.parametrize("order", ["last", "first", "by year"])
+@pytest.mark.parametrize(
+    ("count", "members"), [(4, [[0, 1], [2, 3]]), (6, [[0, 3, 5], [1, 2]]), (9, [[2, 7]]), (60, [range(20, 31)])]
+)
+@pytest.mark.parametrize("years", [1, 5])
+def test_subtotals_of_some_lines_that_stand_apart_from_them(order, count, members, years):
+    rows = lines(count, count, years)
+    sums = [
+        rows[rows.line.isin([f"line {at}x" for at in own])].groupby(["year", "age"], as_index=False)[AMOUNTS].sum()
+        for own in members
+    ]
+    sums = [own.assign(line=name) for own, name in zip(sums, ["Motor total", "All property"], strict=False)]
+    shaped = pd.concat([*sums, rows] if order == "first" else [rows, *sums])[rows.columns].round(2)
+    shaped = shaped.sort_values("year", kind="stable") if order == "by year" else shaped
+    assert sorted(columns(shaped.to_csv(index=False))["losses"]) == sorted(rows.losses.round(2))
+
+
+@pytest.mark.parametrize(("count", "years", "unit"), [(5, 1, 1), (16, 1, 1), (16, 3, 1000), (300, 1, 1), (300, 2, 100)])
+def test_a_risk_named_like_a_total_is_no_sum_of_some_others_by_chance(count, years, unit):
+    for seed in range(15):
+        rows = lines(seed, count, years).drop(columns="payroll" if seed % 2 else []).replace("line 2x", "Total Freight")
+        rows.loc[rows.line == "Total Freight", "losses"] *= 4
+        rows["losses"] = (rows.losses / unit).round()
+        assert len(columns(rows.round().to_csv(index=False))["line"]) == len(rows)
+
+
+@pytest.mark.parametrize(
+    "amounts",
+    [
+        {"a": ["0,200"] * 6, "All Risks": ["0,200"] * 6, "b": ["2,700"] * 6, "c": ["9,3500"] * 6},
+        {"a": ["150,150"], "b": ["40,40"], "All Risks": ["190,190"], "c": ["90,90"], "d": ["170,170"]},
+        {"a": ["2,100", "3,100", "1,100"], "b": ["9,300"] * 3, "All Risks": ["33,1200", "70,1200", "51,1200"]},
+    ],
+    ids=["in every year alike", "in two equal columns", "in one year of three"],
+)
+def test_one_coincidence_drops_no_risk(amounts):
+    rows = [f"{risk},{2020 + at},{cells}" for risk, own in amounts.items() for at, cells in enumerate(own)]
+    assert len(columns("\n".join(["risk,year,claims,payroll", *rows]))["risk"]) == len(rows)
+
+
 def test_parquet_from_a_rollup():
     rows = book(0)
     nested(rows, own_labels).to_parquet(file := io.BytesIO(), index=False)
