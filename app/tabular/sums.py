@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import product
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +12,6 @@ Rows = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Grid = NDArray[np.float64]
 _CHANCE_OF_A_COPY = 0.3  # a total of one row only repeats it, as real rows often do
-_MOST_TILED, _FIRST_ROWS, _FIRST_GROUPS = 8, 1000, 8
 _MOST_COMBINED = 16
 _LARGEST = 1e200  # so that no sum overflows
 
@@ -62,10 +60,8 @@ class Comparison:
         return float(np.unique(chances[are_sums]).sum() + chances[~are_sums][distinct].sum())
 
 
-def compare(
-    columns: Sequence[Amounts], rows: Rows, parts: Rows, owners: Rows, *, copies: int = 1, slack: float = 1e-4
-) -> Comparison:
-    """`parts[i]` belongs to `rows[owners[i]]`. Among the parts, each amount stands `copies` times."""
+def compare(columns: Sequence[Amounts], rows: Rows, parts: Rows, owners: Rows, *, slack: float = 1e-4) -> Comparison:
+    """`parts[i]` belongs to `rows[owners[i]]`."""
     shape = len(rows), len(columns)
     equal, near, misfit, telling = (np.zeros(shape, dtype=bool) for _ in range(4))
     chances, shares, agreed = np.ones(shape), np.full(shape, np.nan), np.zeros(shape)
@@ -73,18 +69,18 @@ def compare(
         own, values = column.values[rows], column.values[parts]
         present = ~np.isnan(values)
         values, holders = values[present], owners[present]
-        total = np.bincount(holders, values, len(rows)) / copies
+        total = np.bincount(holders, values, len(rows))
         count = np.bincount(holders, values != 0, len(rows))
         low, high = np.full(len(rows), np.inf), np.full(len(rows), -np.inf)
         np.minimum.at(low, holders, values)
         np.maximum.at(high, holders, values)
         gap, size = np.abs(own - total), np.abs(own)
-        rounding = np.maximum(column.step * np.minimum(count + 1, 4 * np.sqrt(count)) / 2, 0.5 * (own % 1 == 0))
-        near[:, at] = (gap <= np.maximum(rounding, slack * size)) & (size > 0) & (count > 1)
-        equal[:, at] = (gap <= np.maximum(np.minimum(rounding, 0.02 * size) * (count > 1), slack * size)) & (size > 0)
+        allowed = rounding(own, column.step, count)
+        near[:, at] = (gap <= np.maximum(allowed, slack * size)) & (size > 0) & (count > 1)
+        equal[:, at] = (gap <= np.maximum(np.minimum(allowed, 0.02 * size) * (count > 1), slack * size)) & (size > 0)
         is_average = (low - column.step <= own) & (own <= high + column.step) & (count != 1)
         misfit[:, at] = (size > 0) & (low <= high) & ~(equal[:, at] | near[:, at] | is_average)
-        telling[:, at] = told = equal[:, at] & _could_be_sums(count, copies)
+        telling[:, at] = told = equal[:, at] & (count > 1)
         chances[equal[:, at], at] = _CHANCE_OF_A_COPY
         chances[told, at] = np.clip((2 * gap[told] + column.step) / size[told], 1e-9, 1)
         shares[told, at] = high[told] / own[told]
@@ -99,8 +95,9 @@ def compare(
     return Comparison(adds_up, nearly, log_chance, sums, counts, agreed.sum(axis=1), shares)
 
 
-def _could_be_sums(parts: NDArray[np.number], copies: int) -> Mask:
-    return 0.8 * parts >= copies
+def rounding(totals: Grid, step: float | Grid, parts: NDArray[np.number]) -> Grid:
+    """Return how far totals may be from the sums of so many rounded parts."""
+    return np.asarray(np.maximum(step * np.minimum(parts + 1, 4 * np.sqrt(parts)) / 2, 0.5 * (totals % 1 == 0)))
 
 
 def sets_near(sizes: NDArray[np.float64], wanted: float) -> tuple[list[Rows], int]:
@@ -120,65 +117,3 @@ def sets_near(sizes: NDArray[np.float64], wanted: float) -> tuple[list[Rows], in
 def _nearest(sums: NDArray[np.float64], wanted: float) -> Rows:
     near = np.flatnonzero(np.abs(sums - wanted) < 0.005 * abs(wanted))
     return near[np.argsort(np.abs(sums[near] - wanted))[:3]]
-
-
-def nested_headings(columns: Sequence[Amounts], rows: Rows) -> list[Rows]:
-    """Return the subtotal that each row belongs to, or -1, at each level from the outermost. All rows must fit."""
-    for levels, ordered in product((3, 2, 1), (rows, rows[::-1])):
-        found = []
-        for copies in range(levels, 0, -1):
-            if len(ordered) < 6 or (starts := _group_headings(columns, ordered, copies)) is None:
-                break
-            found.append(np.full(len(columns[0].values), -1))
-            found[-1][ordered] = np.repeat(ordered[starts], np.diff(starts, append=len(ordered)))
-            ordered = np.delete(ordered, starts)
-        else:
-            return found
-    return []
-
-
-def _group_headings(columns: Sequence[Amounts], rows: Rows, copies: int) -> Rows | None:
-    """Return the places in `rows` of subtotals, if all rows fall into groups that each begin with one."""
-    for column in columns[:_MOST_TILED]:
-        if not _could_begin_with_groups(columns, column, rows, copies):
-            continue
-        bounds = _tiling(column.filled[rows], copies, column.step, len(rows))
-        if bounds[-1] == len(rows) and len(bounds) > 2:
-            found = _compare_groups(columns, rows, bounds, copies)
-            are_sums = found.sums > 0
-            if found.nearly.all() and 2 * are_sums.sum() > len(are_sums) and found.evidence(are_sums) < -4:
-                return bounds[:-1]
-    return None
-
-
-def _could_begin_with_groups(columns: Sequence[Amounts], tiled: Amounts, rows: Rows, copies: int) -> bool:
-    """The first few groups in one column rule out nearly every table, and most before any comparison."""
-    values = tiled.filled[rows[:_FIRST_ROWS]]
-    bounds = _tiling(values, copies, tiled.step, _FIRST_GROUPS)
-    if len(bounds) > _FIRST_GROUPS:
-        if not _could_be_sums(np.diff(bounds) - 1, copies).any():
-            return False
-        found = _compare_groups(columns, rows, bounds, copies)
-        return bool(found.nearly.all() and found.sums.any())
-    rest = values[bounds[-1] :]
-    return not len(rest) or (len(values) < len(rows) and copies * rest[0] > rest[1:].sum())  # a group may reach on
-
-
-def _compare_groups(columns: Sequence[Amounts], rows: Rows, bounds: Rows, copies: int) -> Comparison:
-    starts, is_part = bounds[:-1], np.ones(bounds[-1], dtype=bool)
-    is_part[starts] = False
-    owners = (np.cumsum(~is_part) - 1)[is_part]
-    return compare(columns, rows[starts], rows[: bounds[-1]][is_part], owners, copies=copies)
-
-
-def _tiling(values: NDArray[np.float64], copies: int, step: float, most: int) -> Rows:
-    """Return the bounds of groups whose first value is the sum of the rest, as far as they follow one another."""
-    running, bounds = values.cumsum(), [0]
-    while (start := bounds[-1]) < len(values) and len(bounds) <= most and values[start] > 0:
-        target = running[start] + copies * values[start]
-        allowed = min(3 * step, 0.02 * values[start]) + 1e-9 * target
-        end = int(running.searchsorted(target + allowed, "right"))
-        if end < start + 2 or abs(target - running[end - 1]) > allowed:
-            break
-        bounds.append(end)
-    return np.array(bounds)

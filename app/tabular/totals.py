@@ -10,9 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from app.problems import InputError, listed, quoted
+from app.tabular.headings import find_headings
 from app.tabular.labels import as_dictionary, compact, label_of
 from app.tabular.notes import Notes, which_rows
-from app.tabular.sums import Amounts, Comparison, Mask, Rows, compare, nested_headings, sets_near
+from app.tabular.sums import Amounts, Comparison, Mask, Rows, compare, sets_near
 from app.tabular.total_labels import Mark
 
 Suspects = Mapping[str, Mapping[str, Mark]]  # by column and label
@@ -122,13 +123,14 @@ class _Search:
         if name is None or len(self.kept) > _SMALL:
             return {}
         rows = np.flatnonzero(self.kept & ~self._marked(lambda family: family.is_sure))
-        columns, codes, groups = [self.amounts(each) for each in self.numeric], self.codes(name), []
-        for headings in nested_headings(columns, rows):
-            self.kept[headings[headings >= 0]] = False
-            groups.append(headings.clip(0))
-        if groups:
-            self.drop_marked()  # a grand total adds up only without them
-        named = [self.table[name].take(rows) for rows in groups if (codes[rows] != codes)[self.kept].any()]
+        if (found := find_headings([self.amounts(each) for each in self.numeric], rows)) is None:
+            return {}
+        self.doubtful[found.subtotals] = self.doubtful[found.strays] = True
+        if not found.is_sure:
+            return {}
+        self.kept[found.subtotals], codes = False, self.codes(name)
+        self.drop_marked()  # a grand total adds up only without them
+        named = [self.table[name].take(rows) for rows in found.owners if (codes[rows] != codes)[self.kept].any()]
         return {f"{name} group {at}".removesuffix(" 1"): labels for at, labels in enumerate(named, 1)}
 
     def drop_sums_of_some(self) -> None:
@@ -166,7 +168,8 @@ class _Search:
         others = self.kept & ~self._marked()
         for family in self.families:
             rows = family.rows[self.kept[family.rows]]
-            if family.is_sure:
+            # One that was overwritten is still like the others, which add up.
+            if family.is_sure or (Mark.PERHAPS in family.marks.values() and 2 * len(rows) <= len(family.rows)):
                 self.doubtful[rows] = True
             elif 0 < 3 * len(rows) <= 2 * np.count_nonzero(others) and Mark.UNUSUAL not in family.marks.values():
                 columns = (np.abs(self.amounts(name).values) for name in self._quantities)
