@@ -7,17 +7,18 @@ from typing import Any, Literal
 
 from app.tabular.cells import MISSING
 from app.tabular.headers import Header, Row, are_periods, is_figure
-from app.tabular.total_labels import names_a_total
+from app.tabular.total_labels import STATISTICS, names_a_total
 
 Role = Literal["blank", "data", "copy", "total", "summary", "header", "title", "stray"]
 _SUMMARY = (
-    "averages?|avg|ave|mean|median|min|max|minimum|maximum|std|stdev|sd|cv|weighted|wtd|simple|volume|vwa?|medial|"
+    f"{STATISTICS}|ave|cv|wtd|simple|volume|vwa?|medial|"
     "geometric|select(?:ed|ion)?|factors?|ldfs?|cdfs?|ata|atu|link|ratios?|tail|ult|ultimate|cumulative|latest|last|"
-    "pattern|development|age|industry|benchmark|ibnr|reserves?|moyenne|facteurs?|mittel(?:wert)?|faktor(?:en)?|count"
+    "pattern|development|age|industry|benchmark|ibnr|reserves?|facteurs?|faktor(?:en)?"
 )
 _IN_A_SUMMARY = re.compile(rf"(?<![^\W\d])(?:{_SUMMARY})(?![^\W\d])", re.I)
 _JUST_A_SUMMARY = re.compile(rf"(?:(?:{_SUMMARY}|all|years?|yrs?|to|of)(?![^\W\d])|[\W\d])+", re.I)
 _COUNTED = re.compile(r"(?:[^\W\d]+ ?)?0*([0-9]{1,4})")
+_SENTENCE = re.compile(r"[^\W\d]{2} [^\W\d]{2}")
 _LABEL_COLUMNS = 4
 
 
@@ -50,7 +51,8 @@ class _Shape:
         if all(_cell(row, at) == name for at, name in enumerate(self.names)):
             return "copy"
         if self.is_triangle and _is_an_origin(_cell(row, self.labels - 1)) and not self._names_columns(row):
-            return "data"
+            is_numbered_note = len(_cell(row, self.labels - 1)) < 3 and _SENTENCE.search(_cell(row, self.labels))
+            return "title" if is_numbered_note and not any(row[self.labels + 1 :]) else "data"
         words = [cell for cell in row if cell and not is_figure(cell)]
         has_figures = len(words) < sum(map(bool, row))
         if self._names_columns(row):
@@ -105,6 +107,8 @@ def end_of_first_block(rows: Sequence[Row], header: Header) -> int | None:
         role = shape.role(rows[at])
         if role in ("data", "stray") or not shape.is_triangle or shape.labels > 1:
             key = tuple(_cell(rows[at], place) or before for place, before in enumerate(key))  # as a pivot shows them
+        if role == "data" and shape.is_triangle and at > last + 1 and _restates_an_origin(key, seen):
+            role = "summary"
         if role != "data":
             others.append((at, role))
             continue
@@ -124,7 +128,8 @@ def _end_of_the_data(rows: Sequence[Row], shape: _Shape, last: int, others: list
     """Totals and a few footnotes are left to be judged by their figures, and so is what may be a mistyped origin."""
     beyond = [(at, role) for at, role in others if role != "total"]
     roles = {role for _, role in beyond}
-    if not beyond or (roles <= {"title", "copy"} and len(beyond) < 4):
+    are_footnotes = len(beyond) < 4 and not any(_cell(rows[at], 1) for at, role in beyond if role == "title")
+    if not beyond or (roles <= {"title", "copy"} and are_footnotes):
         return None
     end = beyond[0][0]
     is_apart = not any(rows[end - 1]) or not any(rows[last + 1])
@@ -132,10 +137,17 @@ def _end_of_the_data(rows: Sequence[Row], shape: _Shape, last: int, others: list
         return end if is_apart else None
     is_longer = sum(map(bool, rows[end][shape.labels :])) > sum(map(bool, rows[last][shape.labels :]))
     if beyond[0][1] == "stray" and end == last + 1:
-        if is_longer and (len(beyond) > 1 or not _cell(rows[end], shape.labels - 1)):
+        has_narrowed = sum(map(bool, rows[last])) < sum(map(bool, rows[last - 1]))  # so no older origin comes next
+        label = _cell(rows[end], shape.labels - 1)
+        if is_longer and (len(beyond) > 1 or not label or (has_narrowed and not re.search(r"\d", label))):
             return end
         return next((at for at, role in beyond if role != "stray" or not any(rows[at - 1])), None)
     return end
+
+
+def _restates_an_origin(key: tuple[str, ...], seen: set[tuple[str, ...]]) -> bool:
+    """As "Paid in 2023" does beneath the row 2023."""
+    return key not in seen and (*key[:-1], re.sub(r"^\D+ ", "", key[-1])) in seen
 
 
 def _cell(row: Row, at: int) -> str:

@@ -8,7 +8,7 @@ from typing import Literal
 
 from app.problems import InputError, quoted
 from app.tabular.date_text import EPOCH, ORDERS, Datings, read_day
-from app.tabular.label_words import Wording, wordings
+from app.tabular.label_words import Wording, wordings, year_so_far
 from app.tabular.months import USUAL_YEAR
 from app.tabular.options import DateOrder
 from app.tabular.period_spellings import SPELLINGS, Spelling, Unit
@@ -54,7 +54,7 @@ def read_calendar(labels: Sequence[str]) -> Calendar | None:
         return _with_prior(labels, bare[0]) if len(bare) == 1 else None
     for key, spelling in SPELLINGS.items():
         if calendar := _in_spelling(key, spelling, readings):
-            return calendar
+            return _with_aside(calendar, labels) if key == "year" else calendar
     return _as_dates(readings) or _with_part_of_a_year(labels, readings)
 
 
@@ -212,11 +212,35 @@ def _with_part_of_a_year(labels: Sequence[str], readings: list[list[Wording]]) -
     odd = [at for at, ways in enumerate(readings) if not _read(SPELLINGS["year"], ways, USUAL_YEAR)]
     if len(odd) != 1 or len(labels) < 3:
         return None
-    years, part = read_calendar([*labels[: odd[0]], *labels[odd[0] + 1 :]]), span_of(labels[odd[0]])
-    if years is None or part is None or part.year != "calendar" or part.last.year * 12 != max(years.starts) + 12:
+    if (years := read_calendar([*labels[: odd[0]], *labels[odd[0] + 1 :]])) is None:
+        return None
+    label, year = labels[odd[0]], max(years.starts) // 12 + 1
+    says_more = re.findall(r"\d{4,}", label) == [str(year)] and re.search(r"[^\W\d]", label)
+    if (part := span_of(label) or _so_far(label)) is None and says_more:
+        # What it says is not understood, but the year may well not be whole.
+        return _inserted(years, odd[0], 12 * year, Span(date(year, 1, 1), date(year, 12, 31), partial=True))
+    if part is None or part.year != "calendar" or part.last.year != year:
         return None
     span = replace(part, first=date(part.last.year, 1, 1), partial=(part.last.month, part.last.day) != (12, 31))
     return _inserted(years, odd[0], part.last.year * 12, span)
+
+
+def _with_aside(years: Calendar, labels: Sequence[str]) -> Calendar:
+    """The last year may say beside it how far it has come: "2023 (Q3)". Where others say the like, all are alike."""
+    parts = {at: part for at, label in enumerate(labels) if not label.isdecimal() and (part := _so_far(label))}
+    if list(parts) != [last := years.starts.index(max(years.starts))] or len(labels) < 2:
+        return years
+    if years.spans[last].year != "calendar":  # Its months are not known.
+        parts[last] = replace(years.spans[last], partial=True)
+    span = replace(parts[last], and_prior=years.spans[last].and_prior)
+    return replace(years, spans=[*years.spans[:last], span, *years.spans[last + 1 :]])
+
+
+def _so_far(label: str) -> Span | None:
+    if (found := year_so_far(label)) is None:
+        return None
+    year, months = found
+    return Span(date(year, 1, 1), first_day("month", 12 * year + months) - _DAY, partial=months < 12)
 
 
 def _inserted(calendar: Calendar, at: int, start: int, span: Span) -> Calendar:

@@ -15,7 +15,7 @@ from app.limits import Limits
 from app.problems import InputError, TooLargeError, quoted
 from app.tabular.labels import label_of
 
-MISSING = frozenset(("", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "\\n", "-", "--", "–", "—", "."))
+MISSING = frozenset(("", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "\\n", "-", "--", "–", "—", "−", "."))
 _MISSING = pa.array(sorted(MISSING))
 _INVISIBLE = r"[\x00\x{200b}\x{feff}]"
 _FAMILIES: dict[type, str] = {int: "number", float: "number", bool: "bool", date: "date", datetime: "date", str: "text"}

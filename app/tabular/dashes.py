@@ -15,9 +15,14 @@ from app.tabular.notes import Notes
 from app.tabular.number_text import holds, matches
 from app.tabular.sums import Mask
 
-DASHES = pa.array(["-", "--", "–", "—"])
+DASHES = pa.array(["-", "--", "–", "—", "−"])
 _NO_AMOUNT = re.compile(
     r"(?i)(?<![a-z])(?:age|year|month|quarter|period|lag|dev|id|code|class|zone|zip|band|score|rate|ratio|factor)(?![a-z])"
+)
+# "Accident year losses" and "Claims in year" are amounts all the same, and "Loss year" and "Loss ratio" are not.
+_AMOUNT = re.compile(
+    r"(?i)(?<![a-z])(?:loss(?:es)?|claims|paid|payments|incurred|amounts?|premiums?|reserves?)"
+    r"(?:[ _](?:in|of|for|per|this)[ _](?:the[ _])?(?:year|month|quarter|period))?[\W\d_]*$"
 )
 
 
@@ -58,7 +63,8 @@ def _holds_amounts(cells: Cells, column: pa.ChunkedArray, is_an_age: bool) -> bo
     low, high = (bound.as_py() for bound in pc.min_max(head).values())
     are_ratios = holds(matches(texts, "%")) or (column.type == pa.float64() and -10 < low <= high < 10)
     are_years = column.type == pa.int64() and 1950 <= low <= high <= 2050
-    return not are_ratios and (is_an_age or not (are_years or _NO_AMOUNT.search(cells.name)))
+    is_named_otherwise = _NO_AMOUNT.search(cells.name) and not _AMOUNT.search(cells.name)
+    return not are_ratios and (is_an_age or not (are_years or is_named_otherwise))
 
 
 def _future(table: pa.Table, ages: list[str], dashes: Mapping[str, Mask]) -> dict[str, Mask]:

@@ -10,9 +10,9 @@ from app.tabular.cells import MISSING, Cells, is_missing
 from app.tabular.headers import are_periods, is_figure
 from app.tabular.notes import Notes
 from app.tabular.number_text import holds
-from app.tabular.total_labels import TOTAL
+from app.tabular.total_labels import STATISTICS, TOTAL
 
-_SUMMARY = re.compile(r"(?:weighted )?(?:average|avg|mean|count|min|max|minimum|maximum|median)\W*", re.I)
+_SUMMARY = re.compile(rf"(?:(?:{STATISTICS})\b\W*){{1,3}}", re.I)
 _FOOT_ROWS = 12
 
 
@@ -92,17 +92,21 @@ def _is_footnote(row: list[str], above: list[list[str]]) -> bool:
 def _is_totals(row: list[str], above: list[list[str]], columns: list[Cells]) -> bool:
     """Whether a row is called a total and could not be a risk of that name. Other rows are judged by their sums."""
     first, label = next(((at, cell) for at, cell in enumerate(row) if cell), (0, ""))
-    if not (TOTAL.fullmatch(label) or _SUMMARY.fullmatch(label)) or not _occurs_once(columns[first], label):
+    if not _names_a_summary(label) or not _occurs_once(columns[first], label):
         return False
     # A workbook that was never calculated has zeros or formulas in place of its sums.
     has_no_sums = TOTAL.fullmatch(label) and not any(is_figure(cell) and re.search("[1-9]", cell) for cell in row)
     return bool(has_no_sums) or _lacks_a_label(row, above, first)
 
 
+def _names_a_summary(label: str) -> bool:
+    return bool(TOTAL.fullmatch(label) or _SUMMARY.fullmatch(label))
+
+
 def _lacks_a_label(row: list[str], above: list[list[str]], named: int) -> bool:
     """Whether a row is empty where the others have their first cell or a word, or has a word among figures."""
     for at, cell in enumerate(row):
-        others = [other[at] for other in above[:20] if not any(map(TOTAL.fullmatch, other))]
+        others = [other[at] for other in above[:20] if not any(map(_names_a_summary, other))]
         if (
             cell.lower() in MISSING
             and all(others)

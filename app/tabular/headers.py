@@ -16,6 +16,7 @@ from app.tabular.notes import Notes
 HEAD_ROWS = 100
 Row = Sequence[str]
 _FIGURE = re.compile(r"[-+(]?\s*[^\w\s]?\s*[-+(]?\d[\d\s.,'/:-]*(?:[eE][-+]?\d+)?\s*[^\w\s]{0,2}")
+_COLUMN_NUMBER = re.compile(r"[(\[](\d{1,3})[)\]](?: ?=.*)?")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|-{3,}|(?:in )?(?:[%$€£#]|usd|eur|gbp|chf|units?|count|number|years?|days?|text|date)", re.I
 )
@@ -30,6 +31,8 @@ class Header:
 def find_header(rows: list[list[str]], given: int | None, notes: Notes) -> Header:
     """`rows` are the first ones, blank ones included, without stray spaces. `given` is the option `header_row`."""
     filled = [at for at, row in enumerate(rows) if any(row)]
+    if given is None and len(filled) > 2 and (numbered := [at for at in filled[:6] if _numbers_columns(rows[at])]):
+        return _beside_column_numbers(rows, numbered[0], notes)
     if not filled:
         raise InputError("The file is empty. Send a table with a header and at least one row.", code="empty_table")
     if given == 0:
@@ -58,6 +61,20 @@ def find_header(rows: list[list[str]], given: int | None, notes: Notes) -> Heade
         notes.add("rows_skipped", f"{quoted(second[0])} in row {below[0] + 1} was read as the first column's name.")
         return Header([second[0], *names[1:]], below[0] + 1)
     return Header(names, at + 1)
+
+
+def _numbers_columns(row: Row) -> bool:
+    """Whether a row is an exhibit's (1), (2), (3) = (1) / (2)."""
+    found = [_COLUMN_NUMBER.fullmatch(cell) for cell in row if cell]
+    return len(found) > 2 and all(match and int(match[1]) == at for at, match in enumerate(found, 1))
+
+
+def _beside_column_numbers(rows: list[list[str]], at: int, notes: Notes) -> Header:
+    header = find_header([*rows[:at], [], *rows[at + 1 :]], None, notes)
+    if any(map(any, rows[header.first_data_row : at])):  # It stands among the data.
+        return header
+    notes.add("rows_skipped", f"Row {at + 1} was skipped, since it only numbers the columns.")
+    return Header(header.names, max(header.first_data_row, at + 1))
 
 
 def column_names(written: Sequence[str], notes: Notes) -> list[str]:

@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import dataclass
 
 from app.tabular.date_text import TIME_OF_DAY
-from app.tabular.months import MONTHS
+from app.tabular.months import MONTHS, full_year
 
 QUARTER, HALF = "q|qtr|quarter|quartal|t|trim|trimestre|kv|k", "h|hy|hj|half|halbjahr|s|sem|semester|semestre"
 MONTH, WEEK = "m|mth|month|monat|mois|p|period", "w|wk|week|kw|cw"
@@ -24,6 +24,14 @@ _BEFORE = re.compile(r"(?:<|\b(?:pre|before|prior(?: to)?|avant|vor|antes de))[ 
 _PRIOR = re.compile(r"(?:all )?(?:prior|earlier|previous|older)(?: years?)?\W*|vorjahre|antérieure?s")
 _PARTIAL = re.compile(r"\b(?:ytd|qtd|to date|part|partial)\b")
 _MONTHS_SO_FAR = re.compile(r"[(\[](\d\d?) ?(?:m|mo|mos|mths?|months?)[)\]]")
+_YEAR_SO_FAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)|(?<=\dm)\d\d(?!\d)")
+_SO_FAR = [  # the months in each unit, and how many units have passed
+    (3, re.compile(r"(?<![a-z])[qt] ?([1-4])(?!\d)")),
+    (6, re.compile(r"(?<![a-z])(?:h|hy|s) ?([12])(?!\d)")),
+    (1, re.compile(r"(?<!\d)(\d\d?) ?(?:m|mos?|mths?|months?|monate|mois)(?![a-z])")),
+    (1, re.compile(r"(?<!\d)(?:0?1 ?[-–] ?|3[01][./])(\d\d?)(?!\d)")),
+    (1, re.compile(r"(?<!\d)(\d\d?)/3[01](?!\d)")),
+]
 _ASIDE = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _WITHIN = re.compile(
     rf"(?<![a-z])(?:{'|'.join(_YEAR_WORDS)}|of|de) ?(?=['\d])|(?<=\d)(?:st|nd|rd|th|er|ème|e|º|°)(?= )"
@@ -90,6 +98,18 @@ def wordings(label: str) -> list[Wording]:
         if lead or trail:
             found.append(taking(lead, trail))
     return [each for each in found if not any(word in MONTHS and word not in _ALSO_WORDS for word in each.words)]
+
+
+def year_so_far(label: str) -> tuple[int, int] | None:
+    """Return the year and its months so far in "9M 2023", "2023 (Q3)", "Q1-Q3 2023" or "2023 per 30.09."."""
+    text = label.lower()
+    if not (year := _YEAR_SO_FAR.search(text)) or len(label) > _LONGEST:
+        return None
+    rest = f"{text[: year.start()]} {text[year.end() :]}"
+    named = [MONTHS[word] for word in _WORD.findall(rest) if word in MONTHS and word not in _ALSO_WORDS]
+    counted = (size * int(found[-1]) for size, pattern in _SO_FAR if (found := pattern.findall(rest)))
+    months = named[-1] if named else next(counted, 0)
+    return (full_year(year[0]), months) if 0 < months <= 12 else None
 
 
 def _belonging(words: list[str]) -> list[str]:

@@ -14,6 +14,7 @@ from app.tabular.table import Table
 
 _MOST_OF_A_KIND = 20
 _MOST_LABELS = 5000  # beyond this a column holds identifiers, in which letter case may matter
+_ERRORS = pa.array(["#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#BEZUG!", "#WERT!", "#NV", "#VALEUR!"])
 _PLAIN = r"^(?i)(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|\d{4}-\d\d-\d\d)$"
 
 
@@ -108,6 +109,10 @@ def note_odd_labels(
                 f"{quoted(column[row].as_py())} in row {rows_before + row + 1} is not a number or date like the others"
             )
             notes.column("mixed_column", name, f"{what}, so it is text")
+    elif holds(pc.is_in(distinct, _ERRORS)):
+        row = pc.index(pc.is_in(column, _ERRORS), True).as_py()
+        what = f"{quoted(column[row].as_py())} in row {rows_before + row + 1} is a spreadsheet's error"
+        notes.column("mixed_column", name, f"{what}, and was read as a label. Correct every such cell")
     if len(distinct) <= _MOST_LABELS:
         labels = distinct.drop_null().unique()
         if pc.all(pc.ascii_is_alnum(labels)).as_py():

@@ -187,4 +187,4 @@ def _in_ascii(texts: pa.Array) -> pa.Array:
     if not pc.all(pc.string_is_ascii(texts)).as_py():
         texts = pc.utf8_normalize(pc.replace_substring_regex(texts, r"[\p{No}]", "?"), "NFKC")
         texts = pc.replace_substring(pc.replace_substring_regex(texts, "[−–]", "-"), "’", "'")
-    return pc.replace_substring_regex(texts, rf"^({_SYMBOL}) *-$", r"\10")  # the accountant's zero
+    return pc.replace_substring_regex(texts, rf"^({_SYMBOL}) *-$|^- *({_SYMBOL})$", r"\10\2")  # the accountant's 0

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from app.problems import InputError, quoted
+from app.tabular.months import MONTHS
 
 _UNNAMED = "__index_level_"
 _WEEKDAYS = ("SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT")
@@ -67,7 +68,10 @@ def _range_index(table: pa.Table) -> tuple[str, pa.ChunkedArray] | None:
 
 
 def _with_periods(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Return periods as pandas shows them, and a week as its first day. It stores how many have passed since 1970."""
+    """Return periods as pandas shows them, and a week or a fiscal period as its first day.
+
+    It stores how many have passed since 1970.
+    """
     if getattr(field.type, "extension_name", None) == "pandas.period":
         about, column = field.type.__arrow_ext_serialize__(), column.cast(field.type.storage_type)
     elif (field.metadata or {}).get(b"ARROW:extension:name") == b"pandas.period":
@@ -83,6 +87,9 @@ def _with_periods(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
     if unit in ("D", "W"):
         first = _WEEKDAYS.index(anchor) - 10 if anchor in _WEEKDAYS else -10
         labels = pa.array([count if unit == "D" else 7 * count + first for count in counts], pa.date32())
+    elif unit != "M" and (end := MONTHS.get(anchor.lower(), 12)) < 12:
+        months = np.array(counts) * (3 if unit == "Q" else 12) + end - 12
+        labels = pa.array(months.astype("datetime64[M]").astype("datetime64[D]"))
     elif unit == "Q":
         labels = pa.array([f"{1970 + count // 4}Q{count % 4 + 1}" for count in counts], pa.string())
     elif unit == "M":

@@ -63,6 +63,11 @@ def _split_year(label: str, near: int) -> int | None:
     return year * 12 if match and str((year := full_year(match[1], near)) + 1).endswith(match[2]) else None
 
 
+def _packed_split_year(label: str, near: int) -> int | None:
+    """Read 9899, 9900 and 0001."""
+    return _split_year(f"{label[:2]}/{label[2:]}", near) if len(label) == 4 else None
+
+
 def _decimal_year(label: str, near: int) -> int | None:
     if not re.fullmatch(rf"{_YEAR}(\.\d+)?", label, re.ASCII):
         return None
@@ -140,6 +145,14 @@ SPELLINGS: dict[str, Spelling] = {
         lambda starts: _is_regular(starts) and _spans_years(starts),
         stands_alone=False,
     ),
+    "short quarter": Spelling(
+        "month",
+        3,
+        _part_of_year(3, r"(?P<year>\d\d)0(?P<part>\d)"),
+        lambda starts: _is_regular(starts) and _spans_years(starts),
+        stands_alone=False,
+    ),
+    "packed split year": Spelling("month", 12, _packed_split_year, lambda starts: len(starts) > 1, stands_alone=False),
     "year": Spelling("month", 12, _part_of_year(12, _YEAR)),
     "short year": Spelling("month", 12, _part_of_year(12, r"(?P<year>\d\d?)"), _runs_into_a_new_century, False),
     "quarter": Spelling("month", 3, _part_of_year(3, *_lettered(QUARTER))),
@@ -156,6 +169,8 @@ SPELLINGS: dict[str, Spelling] = {
             1,
             rf"{_YEAR}(?:[ _/-]|{_GAP}(?:{MONTH}|年) ?)(?P<part>\d\d?)",
             rf"{_YEAR}(?P<part>\d\d)",
+            rf"{_YEAR}[/.]?0(?P<part>\d\d)",  # SAP's posting periods
+            rf"0(?P<part>\d\d)[/.]{_YEAR}",
             f"(?:(?:{MONTH}) ?)?{_MONTH_FIRST}",
             f"{_YEAR}{_GAP}{_NAME}",
             f"{_NAME}{_GAP}{_SHORT_YEAR}",
@@ -186,6 +201,14 @@ SPELLINGS: dict[str, Spelling] = {
         "month", 1, _with_lost_zeros(r"\d{4}\.(0[1-9]|1[012]?)", 2, _part_of_year(1, rf"{_YEAR}\.(?P<part>\d\d)"))
     ),
     "decimal year": Spelling("month", 1, _decimal_year),
+    # Only text keeps October, 2022.10, apart from January.
+    "unpadded dotted month": Spelling(
+        "month",
+        1,
+        _part_of_year(1, rf"{_YEAR}\.(?P<part>\d\d?)"),
+        lambda starts: any(start % 12 == 9 for start in starts) and starts[-1] - starts[0] < 1.15 * len(starts),
+        stands_alone=False,
+    ),
     "week": Spelling(
         "day", 7, _week(rf"{_YEAR}{_GAP}(?:{WEEK}) ?(?P<part>\d\d?)", rf"(?:{WEEK}) ?(?P<part>\d\d?){_GAP}{_YEAR}")
     ),

@@ -92,8 +92,8 @@ class TimeAxis:
         if self.unit == "day":
             return str(np.datetime64(start, "D"))
         year, month = divmod(start, 12)
-        if self.grain == "year" and month == 0:
-            return str(year)
+        if self.grain == "year" and month == 0:  # Among 1920 and 2122, the label 2021 is the year 2020/21.
+            return f"{year % 100:02}{(year + 1) % 100:02}" if self.spelling == "packed split year" else str(year)
         if self.grain == "half-year" and month % 6 == 0:
             return f"{year}H{month // 6 + 1}"
         return f"{year}Q{month // 3 + 1}" if self.grain == "quarter" and month % 3 == 0 else f"{year}-{month + 1:02}"
@@ -149,6 +149,8 @@ def read_periods(table: Table, name: str, field: str | None = None) -> Periods:
         step = (
             next(size for size, _ in _GRAINS[axis.unit] if step % size == 0) if axis.spelling == "date" else axis.step
         )
+    if calendar and calendar.unit == "month" and calendar.length == 1:
+        ends = step % 3 == 0 and ordered[0] % 3 == 2  # Sep-22, Dec-22 and Mar-23 close their quarters
     axis = replace(axis, first=int(ordered[0]) - (step - 1 if ends else 0), step=step)
     written = np.empty(len(ordered), dtype=np.intp)
     written[ranks] = np.arange(len(ranks))
@@ -191,7 +193,9 @@ def _not_periods(table: Table, name: str, field: str | None, labels: Labels, tex
     odd = ~max(map(np.array, (numbers, months, *readable(texts))), key=lambda usual: int(rows[usual].sum()))
     index = int(np.argmax(odd[labels.codes]))
     what = f"{quoted(texts[labels.codes[index]])}, which is not a period"
-    return table.error(index, name, field, what + ("," if odd.all() else " like the others,"), _CURE)
+    is_beneath = not odd.all() and odd[labels.codes[index:]].all()
+    cure = _CURE + " If the table ends above that row, set `range`, such as A1:K11." * bool(is_beneath)
+    return table.error(index, name, field, what + ("," if odd.all() else " like the others,"), cure)
 
 
 def _counted(label: str) -> int | None:

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from app.problems import quoted
 from app.tabular.cells import Cells
 from app.tabular.headers import are_periods, is_figure
 from app.tabular.labels import compact
@@ -41,6 +42,12 @@ def unfolded(columns: list[Cells], as_written: set[str], notes: Notes) -> list[C
         notes.column("labels_repeated", columns[at].name, f"{what}. If they are missing, name it in `text_columns`")
         columns = [*columns[:at], columns[at].take(rows), *columns[at + 1 :]]
     return [cells.select(pa.array(~is_heading)) for cells in columns] if is_heading.any() else columns
+
+
+def note_groups(source: str, name: str, notes: Notes) -> None:
+    """A fit that names the old column would take the years within each risk for the risks, so the note is on that."""
+    what = f"the names of groups stood among their rows, and were moved to the new column {quoted(name)}"
+    notes.column("labels_repeated", source, f"{what}. If they are the risks, name that column")
 
 
 def _are_blank(columns: list[Cells]) -> Mask:
@@ -78,7 +85,7 @@ def _with_headings_as_labels(columns: list[Cells], notes: Notes) -> list[Cells]:
     if not is_heading[0] or is_heading.sum() < 2 or (is_heading[1:] & is_heading[:-1]).any():
         return columns
     groups = replace(columns[0].take(_latest(is_heading)), name=f"{columns[0].name} group")
-    notes.column("labels_repeated", groups.name, "each row has the heading that stood above it")
+    note_groups(columns[0].name, groups.name, notes)
     return [cells.select(pa.array(~is_heading)) for cells in (groups, *columns)]
 
 

@@ -1,6 +1,7 @@
 """The one reader of users' tables, for uploads, inline data and the command line."""
 
 import io
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -25,7 +26,7 @@ from app.tabular.notes import Notes
 from app.tabular.number_text import holds, plain_numbers
 from app.tabular.options import ReadOptions
 from app.tabular.pandas_tables import index_columns
-from app.tabular.pivots import unfolded
+from app.tabular.pivots import note_groups, unfolded
 from app.tabular.sums import Mask
 from app.tabular.total_labels import suspect_labels
 from app.tabular.totals import find_totals, point_out, rows_to_drop
@@ -34,6 +35,7 @@ from app.tabular.unpacking import peek, unpacked
 __all__ = ["ReadOptions", "Reading", "read_file", "read_frame", "read_inline"]
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # xlsx and xls
+_FISCAL_PERIODS = re.compile(r"period\[[YAQ]-(?!DEC)")
 _POINTS: dict[str, Points] = {",": "decimal", ";": "doubtful"}
 _ROWS_CHECKED_AS_GIVEN = 10_000  # a longer table in memory is a program's, and is not searched for totals
 
@@ -91,7 +93,8 @@ def read_frame(frame: Any, limits: Limits) -> Reading:
 
 
 def _frame_column(name: str, items: Any, limits: Limits, notes: Notes) -> list[Cells]:
-    if getattr(getattr(items, "dtype", None), "name", "").startswith(("period", "interval")):
+    kind = getattr(getattr(items, "dtype", None), "name", "")
+    if kind.startswith(("period", "interval")) and not _FISCAL_PERIODS.match(kind):  # whose names hide their dates
         items = items.astype(str).where(items.notna())
     try:
         return columns_of_table(pa.table({name: items}), notes)
@@ -174,7 +177,7 @@ def _without_totals(
     if found := _totals(typed, options, notes):
         dropped, groups = found
         for name in groups:
-            notes.column("labels_repeated", name, "each row has the label of its subtotal")
+            note_groups(name.rpartition(" group")[0], name, notes)
         columns = [*(Cells(name, labels) for name, labels in groups.items()), *columns]
         columns = _named([cells.select(pa.array(~dropped)) for cells in columns], notes)
         typed = typed_at_once(columns, options, points)  # a year is a number again without "Total"

@@ -12,7 +12,7 @@ Rows = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Grid = NDArray[np.float64]
 _CHANCE_OF_A_COPY = 0.3  # a total of one row only repeats it, as real rows often do
-_MOST_COMBINED = 16
+_MOST_COMBINED, _MOST_UNNAMED = 16, 9  # labels, of which every set is tried
 _LARGEST = 1e200  # so that no sum overflows
 
 
@@ -52,6 +52,12 @@ class Comparison:
     parts: NDArray[np.intp]  # the rows that it would add up
     agreed: NDArray[np.float64]  # the sum of its cells that agree, by which rows that repeat one another are known
     largest_shares: Grid  # (rows, columns), of the largest part in a sum; NaN in other cells
+
+    @property
+    def is_varied(self) -> bool:
+        """Rows that are multiples of one another were made so, and one may well be the sum of two."""
+        shares = self.largest_shares[~np.isnan(self.largest_shares)]
+        return bool(len(shares) and np.ptp(shares) > 0.005)
 
     def evidence(self, rows: Mask | slice = slice(None)) -> float:
         """Return the log10 of the chance that all these rows agree. Rows that repeat one another count once."""
@@ -112,6 +118,23 @@ def sets_near(sizes: NDArray[np.float64], wanted: float) -> tuple[list[Rows], in
     running = np.append(0, sizes.cumsum())
     ends = ((running[:-1] + running[1:]) / 2).searchsorted(running[:-1] + wanted)
     return [places[at : ends[at]] for at in _nearest(running[ends] - running[:-1], wanted)], len(sizes) ** 2
+
+
+def could_be_sums(sizes: Grid, allowed: float) -> Mask:
+    """Return the places at which every row of `sizes` has the sum of the same others. Among many, they are adjacent."""
+    count = sizes.shape[1]
+    if count <= _MOST_UNNAMED:
+        members = (np.arange(2**count)[:, None] >> np.arange(count)) % 2
+        members = members[members.sum(axis=1) > 1].T
+        agree = np.abs((sizes @ members)[:, None, :] - sizes[:, :, None]) <= allowed
+        return np.asarray((agree.all(axis=0) & (members == 0)).any(axis=1))
+    found = np.zeros(count, dtype=bool)
+    for side in (slice(None), slice(None, None, -1)):
+        running = sizes[:, side].cumsum(axis=1)
+        wanted = running + sizes[:, side]
+        ends = ((running[0, :-1] + running[0, 1:]) / 2).searchsorted(wanted[0])
+        found[side] |= (np.abs(running[:, ends] - wanted) <= allowed).all(axis=0) & (ends > np.arange(count) + 1)
+    return found
 
 
 def _nearest(sums: NDArray[np.float64], wanted: float) -> Rows:

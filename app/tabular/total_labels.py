@@ -18,15 +18,26 @@ _WHOLE = (
     "all|alle|tous|toutes|todos|todas|tutti|overall|portfolio|countrywide|nationwide|combined|aggregate|aggregated|"
     "consolidated|ensemble|whole|entire|both|together"
 )
+STATISTICS = (
+    "averages?|avg|mean|median|count|min|max|minimum|maximum|st(?:andar)?d?[. ]*dev(?:iation)?|std|sd|weighted|"
+    "variance|moyenne|médiane|mittel(?:wert)?|durchschnitt|standardabweichung|promedio|gemiddelde?"
+)
 # Beyond doubt by its label: "Grand Total", but not "Total Logistics".
 TOTAL = re.compile(rf"\W*(?:grand |sub-? ?|sous-|overall )?(?:{_WORDS})(?: général| general| result)?\W*", re.I)
 # Written for both Python and Arrow.
 PERHAPS_TOTAL = rf"(?i)(?:^|[ (\[_/*<-])(?:sub|grand)?(?:{_WORDS}|{_WHOLE}|result|ergebnis)(?:$|[ :)\]_*>-])"
+_WHOLE_MEASURE = re.compile(r"(?i)(?<![a-z])(?:incurred|reported|ultimate|gross|brutto|brut|charge|aufwand)(?![a-z])")
+_PART_MEASURE = re.compile(r"(?i)(?<![a-z])(?:paid|payments?|case|ibnr|ceded|net|netto|zahlung\w*|paiements?)(?![a-z])")
 
 
 def names_a_total(label: str) -> bool:
     """Whether a label could be that of a total. "Total Logistics" and "All Risks" could, so check the arithmetic."""
     return re.search(PERHAPS_TOTAL, label) is not None
+
+
+def are_measures(sums: list[str], others: list[str]) -> bool:
+    """Whether labels name a long table's amounts. Incurred adds up paid and case, but is what a fit asks for."""
+    return all(map(_WHOLE_MEASURE.search, sums)) and any(map(_PART_MEASURE.search, set(others) - set(sums)))
 
 
 class Mark(IntEnum):

@@ -110,6 +110,12 @@ def test_noisy_logarithms_are_said_to_fall_short_of_the_mean():
     assert "retransformation_bias" in codes(fitted)
 
 
+def test_dates_packed_in_an_unknown_way_are_pointed_out():
+    days = [int(f"1{month:02}{year}") for year in (2022, 2023) for month in (1, 3, 5, 7, 9, 11)]
+    assert "read_as_slope" in codes(states({"quarter": [days[number - 1] for number in STATES["quarter"]]}))
+    assert "read_as_slope" not in codes(states({"quarter": [5000 + number**2 for number in STATES["quarter"]]}))
+
+
 def test_a_new_entity_among_own_intercepts_gets_the_portfolios_level_and_the_spread_of_levels():
     fitted, centre = states(intercept="own"), np.average(STATES["quarter"], weights=STATES["claims"])
     *known, new = fitted.quote([{"state": state, "quarter": centre} for state in (1, 2, 3, 4, 5, "new")])

@@ -4,10 +4,13 @@ from datetime import date, timedelta
 from math import exp
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
+from app.limits import Limits
 from app.problems import InputError
+from app.tabular.reading import read_frame
 from tests.triangles import RESERVES, ROWS, cells, codes, column, month_end, reserve, reserves_of, wide
 
 DAY = timedelta(days=1)
@@ -27,6 +30,11 @@ def quarter(i):
 
 def first_day(months):
     return month_end(2019, months) + DAY
+
+
+def last_month(first, step, form="%b-%y"):
+    """Label origins by a month, the first of which is counted from January 2019."""
+    return lambda i: first_day(first + step * i).strftime(form)
 
 
 # Each layout: the months of an origin, of a development period and of the first age; the month in which the first
@@ -63,6 +71,16 @@ LAYOUTS = {
     "quarters": (3, 3, 3, 0, quarter, lambda age, j, day: f"{day.year}{(day.month + 2) // 3:02}", {}),
     "quarters by month": (3, 1, 1, 0, quarter, lambda age, j, day: j + 1, {}),
     "quarters, 4, 7, 10": (3, 3, 4, 0, quarter, lambda age, j, day: age, {}),
+    "quarters by their last months": (3, 3, 3, 6, last_month(8, 3), lambda age, j, day: age, {}),
+    "those, dated": (3, 3, 3, 6, last_month(8, 3, "%Y%m"), lambda age, j, day: f"{day:%b-%y}", {}),
+    "those, as Excel stores them": (3, 3, 3, 6, last_month(8, 3, "%Y-%m-01"), lambda a, j, day: a, {"year_end": 12}),
+    "quarters from September": (3, 3, 3, 8, last_month(8, 3), lambda age, j, day: age, {"year_end": 2}),
+    "halves by their last months": (6, 6, 6, 0, last_month(5, 6), lambda age, j, day: age, {}),
+    "years to December": (12, 12, 12, 0, last_month(11, 12), lambda age, j, day: age, {"year_end": 12}),
+    "years to June": (12, 12, 12, 6, last_month(17, 12), lambda age, j, day: age, {}),
+    "years to April": (12, 12, 12, 4, last_month(15, 12), lambda age, j, day: age, {"year_end": 4}),
+    "years from July": (12, 12, 12, 6, last_month(6, 12), lambda age, j, day: age, {"year_end": 6}),
+    "fiscal quarters": (3, 3, 3, 6, lambda i: f"Q{i % 4 + 1} FY{20 + i // 4}", lambda a, j, day: a, {"year_end": 6}),
     "months to the 1st": (1, 1, 1, 0, lambda i: f"2019-{i + 1:02}", lambda age, j, day: str(day + DAY), {}),
 }
 
@@ -129,6 +147,11 @@ def test_a_valuation_may_be_any_label(origin, age, valuation, diagonals):
 def test_what_had_to_be_assumed_is_said():
     assert "year_end_assumed" in codes(reserve(cells(origin=split), valuation="2021-06-30"))
     assert "first_age_assumed" in codes(reserve(cells(age=lambda i, j: j + 2), valuation=2024))
+    assert "year_end_assumed" in codes(reserve(cells(origin=last_month(17, 12)), valuation="2022-06-30"))
+    assert "year_end_assumed" in codes(reserve(cells(origin=last_month(8, 3, "%Y-%m-01")), valuation="2020-03-31"))
+    assert "year_end_assumed" not in codes(reserve(cells(origin=last_month(8, 3)), valuation="2020-03-31"))
+    with pytest.raises(InputError, match="neither opens nor closes"):
+        reserve(cells(origin=last_month(17, 12)), year_end=9)
     by_first_day = cells(origin=lambda i: f"{2019 + i}-01-01")
     assert "valuation_at_end_of_origin" in codes(reserve(by_first_day, valuation="2021-01-01"))
     by_quarter = cells([list(range(1, n + 1)) for n in (12, 8, 4)], origin=split)
@@ -277,3 +300,36 @@ def test_interpolating_a_part_year_errs_by_no_more_than_the_manual_says(wait, mo
     unpaid = 12_000 - sum(column(result, "origins", "latest")[:-1])
     assert sum(column(result, "origins", "reserve")[:-1]) == pytest.approx(unpaid, rel=0.14)
     assert column(result, "origins", "ultimate")[-1] == pytest.approx(1000, rel=most)
+
+
+def under_years(last):
+    rows = [[None] * i + row for i, row in enumerate(ROWS)]
+    return reserve(**wide(rows, ["2021", "2022", "2023", last]))
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        *("9M 2024", "9M24", "2024 (Q3)", "2024 (Sep)", "2024 (30 Sep)", "2024 Jan-Sep", "Q1-Q3 2024", "1-9/2024"),
+        *("2024 per 30.09.", "2024 (to 9/30)", "2024 (9 Monate)"),
+    ],
+)
+def test_a_year_so_far_ends_with_its_last_month(heading):
+    result, dated = under_years(heading), under_years("2024-09-30")
+    assert (result["diagnostics"]["valuation_date"], codes(result)) == ("2024-09-30", ["part_period"])
+    assert result["parameters"]["reserve"] == dated["parameters"]["reserve"]
+
+
+@pytest.mark.parametrize(
+    ("heading", "said"), [("2024 to week 39", ["part_period"]), ("2024 (Q4)", []), ("2024 (1)", [])]
+)
+def test_a_last_year_that_names_no_earlier_end_is_whole(heading, said):
+    result = under_years(heading)
+    assert (result["parameters"]["reserve"], codes(result)) == (pytest.approx(sum(RESERVES)), said)
+
+
+@pytest.mark.parametrize("frequency", ["Y-JUN", "Y-MAR", "Q-MAR", "Q-NOV", "Q-DEC"])
+def test_the_fiscal_periods_of_pandas_keep_their_dates(frequency):
+    origins = pd.period_range("2021-09-01", periods=4, freq=frequency)
+    table = read_frame(pd.DataFrame(cells(origin=lambda i: origins[i])), Limits()).table
+    assert reserve(table)["diagnostics"]["valuation_date"] == str(origins[-1].end_time.date())

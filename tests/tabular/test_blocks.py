@@ -32,6 +32,10 @@ BENEATH = [
     "\n\n2020,1.8,1.17,1.05\n2021,1.86,1.15\n2022,1.76",
     "\nYear,Latest,CDF,Ultimate,Reserve,Premium,LR\n2020,2200,1,2200,0,3000,73%\n2021,2350,1.05,2467,117,3100,80%",
     "\n,12-24,24-36,36-48\nSimple,1.81,1.16,1.05\n\nNotes:\n1. Gross of reinsurance\n2. In thousands",
+    "\nNotes:\n1,Net of salvage\n2,Excludes storms",
+    "\nPaid in 2023,2650",
+    "% developed,45%,70%,85%,100%",
+    "Check,0,0,0,0",
 ]
 
 
@@ -54,12 +58,26 @@ def test_only_the_first_block_is_read(beneath):
         assert "`range`" in next(notice.message for notice in read(file).notices if notice.code == "block_skipped")
 
 
+@pytest.mark.parametrize("place", [0, 1])
+@pytest.mark.parametrize("numbers", ["(1),(2),(3),(4),(5)", ",[1],[2],[3],[4]", "(1),(2),(3),(4),(5) = (4) - (3)"])
+def test_a_row_that_numbers_the_columns_is_skipped(numbers, place):
+    lines = TRIANGLE.splitlines()
+    content = "\n".join([*lines[:place], numbers, *lines[place:]])
+    assert (columns(content), codes(content)) == (EXPECTED, {"rows_skipped"})
+
+
+def test_names_may_begin_with_their_numbers():
+    assert list(columns("(1) Year,(2) Paid,(3) Cars\n2021,50,3\n2022,70,9")) == ["(1) Year", "(2) Paid", "(3) Cars"]
+
+
 def test_a_second_table_beneath_a_long_one():
     first = "risk,year,paid\nA,2022,5\nA,2023,7\nB,2022,6\nB,2023,9\n"
     for second in (
         "\nregion,premium,cars\nNorth,100,3\nSouth,200,4",
         "\nIncurred\n" + first,
         "\nAverage,,6.75\nMax,,9",
+        "\nMean,,6.75\nStd dev,,1.7\nMin,,5\nMax,,9",
+        "Durchschnitt,,6.75\nStandard deviation,,1.7",
     ):
         assert columns(first + second)["paid"] == [5, 7, 6, 9]
 
@@ -70,6 +88,7 @@ def test_a_second_table_beneath_a_long_one():
         (TRIANGLE.replace("\n", "\n,,,,\n"), 4),
         (TRIANGLE.replace("2023", "2O23"), 4),
         (TRIANGLE + "2024,,,,", 5),
+        ("AY,12,24,36,48\n2023,9,,,\n2022,8,9,,\n2021,7,8,9,\nRun-off,6,7,8,9", 4),
         (TRIANGLE.replace("2022", "AY,12,24,36,48\n2022"), 4),
         ("line,AY,12,24\nA,2021,1,2\nA,2022,3,4\nA,2023,5,\n\nB,2021,6,7\nB,2022,8,9\nB,2023,9,", 6),
         ("line,AY,12,24\nA,2021,1,2\n,2022,3,4\n,2023,5,\n\nB,2021,6,7\n,2022,8,9\n,2023,9,", 6),

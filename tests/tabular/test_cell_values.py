@@ -26,6 +26,9 @@ from tests.tabular.test_reading import codes, columns, read
         ("x", ["50%", "-", "1700%"], [0.5, None, 17]),
         ("built", ["1998", "-", "2005"], [1998, None, 2005]),
         ("driver age", ["41", "-", "35"], [41, None, 35]),
+        ("Accident Year Losses", ["1200", "−", "35"], [1200, 0, 35]),
+        ("Claims in year", ["12", "-", "35"], [12, 0, 35]),
+        ("Loss month", ["12", "-", "3"], [12, None, 3]),
         ("cover", ["fire", "-", "theft"], ["fire", None, "theft"]),
     ],
 )
@@ -33,6 +36,16 @@ def test_a_dash_is_zero_among_amounts(name, cells, expected):
     content = f"id,{name}\n" + "".join(f"{label},{cell}\n" for label, cell in zip("abc", cells, strict=True))
     assert columns(content)[name] == expected
     assert any(notice.message.startswith(f'In column "{name}", a dash') for notice in read(content).notices)
+
+
+@pytest.mark.parametrize("zero", ["- €", " -   € ", "€ -"])
+def test_a_dash_beside_its_currency_is_zero(zero):
+    assert columns(f"id;paid\na;1.200,50 €\nb;{zero}\nc;35,00 €")["paid"] == [1200.5, 0, 35]
+
+
+def test_an_error_among_labels_is_pointed_out():
+    [notice] = read("risk,paid\nAcme,5\n#REF!,7\nBirch,6\n#REF!,19").notices
+    assert notice.message.startswith('In column "risk", "#REF!" in row 2 is a spreadsheet\'s error')
 
 
 def test_the_option_settles_a_dash():

@@ -261,3 +261,59 @@ def test_amounts_that_repeat_are_no_subtotals(pattern):
     assert len(
         columns("id,paid\n" + "".join(f"r{at},{paid}\n" for at, paid in enumerate(pattern * 24)))["id"]
     ) == 24 * len(pattern)
+
+
+def with_blocks(rows, blocks, order):
+    """`blocks` gives the lines that each adds up, by their numbers. It stands after the last of them."""
+    parts = [own for _, own in rows.groupby("line", sort=False)]
+    for name, members in sorted(blocks.items(), key=lambda block: -max(block[1])):
+        block = pd.concat(parts[at] for at in members).groupby(["year", "age"], as_index=False)[AMOUNTS].sum()
+        parts.insert(max(members) + 1, block.assign(line=name))
+    shaped = pd.concat(parts[:: -1 if order == "reversed" else 1])[rows.columns].round(2)
+    return (shaped.sort_values("year", kind="stable") if order == "by year" else shaped).to_csv(index=False)
+
+
+@pytest.mark.parametrize("order", ["in blocks", "reversed", "by year"])
+@pytest.mark.parametrize(
+    ("count", "blocks"),
+    [
+        (3, {"Motor": [0, 1]}),
+        (5, {"Motor": [0, 3]}),
+        (6, {"North": [0, 1, 2], "South": [3, 4, 5]}),
+        (300, {"North": range(100), "South": range(100, 290), "Isles": range(290, 300)}),
+    ],
+)
+def test_blocks_of_any_name_that_add_up_some_lines(count, blocks, order):
+    rows = lines(0, count, 4)
+    assert sorted(columns(with_blocks(rows, blocks, order))["losses"]) == sorted(rows.losses.round(2))
+
+
+@pytest.mark.parametrize("order", ["in blocks", "by year"])
+@pytest.mark.parametrize(("count", "name"), [(2, "Incurred"), (4, "Incurred"), (2, "Total incurred")])
+def test_incurred_stays_beside_paid_and_case(count, name, order):
+    content = with_blocks(lines(0, count, 6), {name: [0, 1]}, order)
+    for at, measure in enumerate(["Paid", "Case", "Premium", "Expenses"]):
+        content = content.replace(f"line {at}x", measure)
+    assert (len(columns(content)["line"]), codes(content)) == (6 * count + 6, {"totals_kept"})
+
+
+def test_a_small_block_that_is_off_by_rounding():
+    parts = np.random.default_rng(0).uniform(8, 30, (3, 6, 6)).cumsum(axis=2)
+    named = zip(["A", "B", "C", "Company"], [*parts, parts.sum(axis=0)], strict=True)
+    rows = [[name, 2018 + i, *own[i, : 6 - i].round(), *[None] * i] for name, own in named for i in range(6)]
+    assert set(columns(pd.DataFrame(rows, columns=["line", "AY", *"uvwxyz"]).to_csv(index=False))["line"]) == {*"ABC"}
+
+
+def test_a_row_that_lacks_its_year_as_the_total_does_is_pointed_out():
+    rows = book(0).round()
+    feet = total(rows, region="All years"), total(rows[rows.year > 2019], region="Since the merger")
+    content = pd.concat([rows, *feet]).to_csv(index=False)
+    assert codes(content) == {"totals_dropped", "totals_kept"}
+    assert columns(content, totals="drop-all")["losses"] == rows.losses.tolist()
+
+
+def test_the_column_that_lost_its_groups_names_says_where_they_are():
+    shaped = nested(book(2).round(), lambda region, risk: {"year": risk}, above=True)
+    [note] = [n.message for n in read(shaped[["year", *AMOUNTS]].to_csv(index=False)).notices if "group" in n.message]
+    assert note.startswith('In column "year", ')
+    assert 'the new column "year group"' in note

@@ -8,6 +8,7 @@ from app.estimators.regression.estimate import Estimate
 from app.estimators.regression.retransformation import MATERIAL, Retransformation
 from app.kinds.regression.reading import Term
 from app.kinds.regression.schema import RegressionRequest
+from app.kinds.shared.packed_periods import is_named_as_time, leaping_codes
 from app.problems import Notice, quoted
 
 _PERSISTENT = 0.8  # a correlation
@@ -22,6 +23,8 @@ def cautions(
         if term.axis is not None:
             unit = f"{quoted(term.name)} counts periods, with {quoted(term.axis.label(0))} as 1"
             yield Notice("term_counts_periods", f"{unit} and {quoted(term.axis.label(1))} as 2. Slopes are per period.")
+        elif is_named_as_time(term.name) or term.name == request.period:
+            yield from leaping_codes(term.name, term.values)
         is_tied = request.covariance == "diagonal" and request.intercept == "credible" and index < problem.panel.size
         if is_tied and abs(problem.scaling.centres[index]) > 3 * np.ptp(term.values):
             yield Notice(

@@ -5,7 +5,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from app.estimators.arrays import Vector
 from app.problems import InputError, Notice, quoted
+from app.tabular.labels import label_of
 from app.tabular.periods import Periods, read_periods
 from app.tabular.table import Table
 
@@ -13,6 +15,7 @@ _TIME_WORD = re.compile(
     r"(?<![a-z])(?:year|yr|ay|uy|cy|quarter|qtr|month|week|period|date|time|"
     r"jahr|quartal|monat|ann[ée]e|mois|yyyy\w*)(?![a-z])"
 )
+_ROWS_THAT_SHOW_LEAPS = 100_000
 _ROUNDING = 0.2  # of a period, as in 2023.08 for February
 
 
@@ -37,11 +40,25 @@ def rise_evenly(periods: Periods) -> bool:
 
 def periods_as_slopes(table: Table, names: Iterable[str]) -> Iterator[Notice]:
     for name in filter(is_named_as_time, names):
-        if (periods := numeric_periods(table, name)) and not rise_evenly(periods):
+        if (periods := numeric_periods(table, name)) is None:
+            yield from leaping_codes(name, table.numbers(name))
+        elif not rise_evenly(periods):
             first, last = (periods.labels.names[at].as_py() for at in (0, -1))
-            message = (
-                f"Column {quoted(name)} looks like the periods from {first} to {last}, whose numbers do not rise "
-                "evenly, and was fitted as a slope in those numbers. For a trend, number the periods 1, 2, 3. "
-                "Or put it in `categorical`."
-            )
-            yield Notice("read_as_slope", message)
+            yield _uneven(name, first, last, "Or put it in `categorical`.")
+
+
+def leaping_codes(name: str, values: Vector) -> Iterator[Notice]:
+    """Warn of long whole numbers that mostly step evenly and then leap, as dates do in a spelling that is not known."""
+    numbers = np.unique(values[:_ROWS_THAT_SHOW_LEAPS])
+    if 3 < len(numbers) <= 1000 and numbers[0] >= 1000 and (numbers % 1 == 0).all():
+        gaps = np.diff(numbers)
+        if gaps.max() >= 40 * gaps.min() and np.mean(gaps == gaps.min()) >= 0.4:
+            yield _uneven(name, label_of(values.min().item()), label_of(values.max().item()), "Or write them as dates.")
+
+
+def _uneven(name: str, first: str, last: str, other_cure: str) -> Notice:
+    message = (
+        f"Column {quoted(name)} looks like the periods from {first} to {last}, whose numbers do not rise "
+        "evenly, and was fitted as a slope in those numbers. For a trend, number the periods 1, 2, 3."
+    )
+    return Notice("read_as_slope", f"{message} {other_cure}")

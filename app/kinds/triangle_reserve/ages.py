@@ -8,7 +8,7 @@ from app.estimators.arrays import Codes
 from app.estimators.reserving.discounting import YieldCurve
 from app.kinds.shared.reserves import GRAIN_MONTHS
 from app.kinds.triangle_reserve.calendar import Calendar
-from app.kinds.triangle_reserve.labelled import Labelled, period_length, too_coarse, whole_periods
+from app.kinds.triangle_reserve.labelled import Labelled, named_month, period_length, too_coarse, whole_periods
 from app.kinds.triangle_reserve.schema import TriangleRequest
 from app.kinds.triangle_reserve.strides import STRIDES, named_unit, read_stride
 from app.kinds.triangle_reserve.valuations import from_valuations, with_part_age
@@ -24,9 +24,10 @@ def read_ages(request: TriangleRequest, cells: Labelled) -> tuple[Codes, Calenda
         if column.distinct[-1] > _LONGEST:
             ends = " to ".join(quoted(column.labels.names[index].as_py()) for index in (0, -1))
             raise InputError(f"The {field} runs from {ends}, over {_LONGEST:,} periods. Check those two.", field=field)
-    if request.year_end and origins.axis.step != 12:
-        detail = "`year_end` places origins that are fiscal years, and these are not years. Leave it out."
-        raise InputError(detail, field="year_end")
+    is_part_of_a_year = origins.axis.step in (3, 6) and origins.spans and origins.spans[-1].year != "calendar"
+    if request.year_end and not (origins.axis.step == 12 or is_part_of_a_year or named_month(origins) is not None):
+        detail = "`year_end` places origins in a fiscal year, and these are not years or fiscal quarters."
+        raise InputError(f"{detail} Leave it out.", field="year_end")
     if development.spans:
         return from_valuations(request, cells, development.spans)
     return _from_counted_valuations(request, cells) or with_part_age(request, cells) or _from_ages(request, cells)

@@ -9,7 +9,7 @@ from app.estimators.arrays import Codes, Vector
 from app.estimators.groups import Groups
 from app.kinds.triangle_reserve.ages import read_ages
 from app.kinds.triangle_reserve.calendar import Calendar
-from app.kinds.triangle_reserve.labelled import Labelled
+from app.kinds.triangle_reserve.labelled import Labelled, doubting_named_months, placed_origins
 from app.kinds.triangle_reserve.schema import TriangleRequest
 from app.problems import InputError, quoted
 from app.tabular.labels import Labels, compact
@@ -60,7 +60,8 @@ class Cells:
 
 
 def read_cells(request: TriangleRequest, table: Table, groups: Groups) -> Cells:
-    origins, names = read_periods(table, request.origin, "origin"), request.development_columns
+    origins = placed_origins(request, read_periods(table, request.origin, "origin"))
+    names = request.development_columns
     rows, values, development = _read_wide(table, names) if names else _read_long(table, request)
     periods, calendar = read_ages(request, Labelled(origins, origins.labels.codes[rows], development, values))
     labels, last = development.labels, None
@@ -68,6 +69,7 @@ def read_cells(request: TriangleRequest, table: Table, groups: Groups) -> Cells:
         rows, values, periods = rows[~is_filler], values[~is_filler], periods[~is_filler]
         labels = Labels(labels.codes[~is_filler], labels.names)
     if request.valuation is not None:
+        calendar = calendar if development.spans else doubting_named_months(request, origins, calendar)
         calendar, last = calendar.valued(request.valuation)
     column, columns = compact(np.where(periods < 0, periods.max(), periods))
     return Cells(table, groups, origins, rows, values, periods, column, labels, columns, calendar, last)

@@ -10,7 +10,7 @@ from app.estimators.reserving.timeline import DAYS_A_YEAR
 from app.kinds.shared.reserves import GRAIN_MONTHS
 from app.kinds.triangle_reserve.calendar import Calendar
 from app.kinds.triangle_reserve.schema import TriangleRequest
-from app.problems import InputError
+from app.problems import InputError, quoted
 from app.tabular.periods import Periods
 
 
@@ -49,9 +49,44 @@ def whole_periods(request: TriangleRequest, origins: Periods, months: int | None
         raise too_coarse()
     year = origins.spans[-1].year if origins.spans else "calendar"
     calendar = Calendar(axis, axis.step // months, months / 12, year=year, shift=0 if year == "calendar" else None)
-    if request.year_end and axis.spelling != "date":
+    if request.year_end and axis.spelling != "date" and named_month(origins) is None:
         return replace(calendar, year="split" if year == "split" else "fiscal").with_year_end(request.year_end)
     return calendar
+
+
+def named_month(origins: Periods) -> int | None:
+    """Return the month that stands for the first origin, as Sep-22 or its first day may for a quarter or a year."""
+    if not origins.spans or origins.axis.unit != "month" or origins.axis.step not in (3, 6, 12):
+        return None
+    first, last = origins.spans[0].first, origins.spans[0].last
+    return first.year * 12 + first.month - 1 if first.day == 1 and (last - first).days < 31 else None
+
+
+def placed_origins(request: TriangleRequest, origins: Periods) -> Periods:
+    """Such a month opens or closes its origin, whichever agrees with `year_end`."""
+    if not request.year_end or (month := named_month(origins)) is None:
+        return origins
+    axis = origins.axis
+    begins = [first for first in (month, month - axis.step + 1) if (first - request.year_end) % axis.step == 0]
+    if not begins and axis.spelling != "date":
+        detail = (
+            f"The origin {quoted(origins.labels.names[0].as_py())} neither opens nor closes a period of such a year."
+        )
+        raise InputError(f"{detail} Correct `year_end`.", field="year_end")
+    return replace(origins, axis=replace(axis, first=begins[0])) if begins else origins
+
+
+def doubting_named_months(request: TriangleRequest, origins: Periods, calendar: Calendar) -> Calendar:
+    """December surely closes a period and January opens one, but 1 June may do either."""
+    month, axis = named_month(origins), origins.axis
+    if month is None or request.year_end:
+        return calendar
+    is_clear = month % 3 == 0 or (axis.first < month and (month + 1) % axis.step == 0)
+    message = (
+        f"The origin {quoted(origins.labels.names[0].as_py())} is taken to {'close' if axis.first < month else 'open'} "
+        "its period. If that is wrong, so is the diagonal of the valuation: `year_end` settles it."
+    )
+    return calendar if is_clear else calendar.doubting("year_end_assumed", message)
 
 
 def period_length(calendar: Calendar) -> str:

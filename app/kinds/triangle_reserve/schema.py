@@ -69,7 +69,7 @@ class TriangleRequest(TableRequest):
     origin_grain: DevelopmentGrain | None = Field(
         None, description="With `transactions`, the length of an origin: by default a year. `development_grain` too."
     )
-    year_end: int | None = Field(None, ge=1, le=12, description="The month with which origins that are years end.")
+    year_end: int | None = Field(None, ge=1, le=12, description="The month with which the origins' fiscal year ends.")
     selected_factors: (
         Annotated[dict[int | float, Annotated[float, Field(gt=0, le=1e6)]], Field(max_length=2000)] | None
     ) = Field(None, description="Factors to use in place of the computed ones, by the age that each leads from.")
