@@ -112,7 +112,7 @@ def note_odd_labels(
     elif holds(pc.is_in(distinct, _ERRORS)):
         row = pc.index(pc.is_in(column, _ERRORS), True).as_py()
         what = f"{quoted(column[row].as_py())} in row {rows_before + row + 1} is a spreadsheet's error"
-        notes.column("mixed_column", name, f"{what}, and was read as a label. Correct every such cell")
+        notes.column("mixed_column", name, f"{what}, and was kept as text. Correct every such cell")
     if len(distinct) <= _MOST_LABELS:
         labels = distinct.drop_null().unique()
         if pc.all(pc.ascii_is_alnum(labels)).as_py():

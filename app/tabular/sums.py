@@ -106,7 +106,7 @@ def rounding(totals: Grid, step: float | Grid, parts: NDArray[np.number]) -> Gri
     return np.asarray(np.maximum(step * np.minimum(parts + 1, 4 * np.sqrt(parts)) / 2, 0.5 * (totals % 1 == 0)))
 
 
-def sets_near(sizes: NDArray[np.float64], wanted: float) -> tuple[list[Rows], int]:
+def sets_near(sizes: NDArray[np.number], wanted: float) -> tuple[list[Rows], int]:
     """Return the few sets of places whose sizes come nearest to a sum, and how many sets were tried.
 
     Among many sizes, only neighbours are tried.
@@ -120,7 +120,7 @@ def sets_near(sizes: NDArray[np.float64], wanted: float) -> tuple[list[Rows], in
     return [places[at : ends[at]] for at in _nearest(running[ends] - running[:-1], wanted)], len(sizes) ** 2
 
 
-def could_be_sums(sizes: Grid, allowed: float) -> Mask:
+def could_be_sums(sizes: NDArray[np.number], allowed: float) -> Mask:
     """Return the places at which every row of `sizes` has the sum of the same others. Among many, they are adjacent."""
     count = sizes.shape[1]
     if count <= _MOST_UNNAMED:
