@@ -50,7 +50,7 @@ def read_parquet(content: bytes, limits: Limits, notes: Notes) -> list[Cells]:
 
 def columns_of_table(table: pa.Table, notes: Notes) -> list[Cells]:
     columns = []
-    for name, column in with_pandas_meanings(table):
+    for name, column in with_pandas_meanings(table, notes):
         if pa.types.is_nested(column.type):
             notes.column("columns_skipped", name, "each cell holds several values, so the column was left out")
         else:

@@ -142,7 +142,7 @@ def _span(key: str, spelling: Spelling, way: Wording, start: int) -> Span:
     length = way.months_so_far if way.months_so_far and spelling.length == 12 else spelling.length
     first, following = first_day(spelling.unit, start), first_day(spelling.unit, start + length)
     is_fiscal = way.is_fiscal and spelling.length > 1
-    year: YearKind = "split" if key == "split year" else "fiscal" if is_fiscal else "calendar"
+    year: YearKind = "split" if key.endswith("split year") else "fiscal" if is_fiscal else "calendar"
     return Span(first, following - _DAY, year, way.is_partial, way.prior is not None)
 
 

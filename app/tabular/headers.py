@@ -17,6 +17,7 @@ HEAD_ROWS = 100
 Row = Sequence[str]
 _FIGURE = re.compile(r"[-+(]?\s*[^\w\s]?\s*[-+(]?\d[\d\s.,'/:-]*(?:[eE][-+]?\d+)?\s*[^\w\s]{0,2}")
 _COLUMN_NUMBER = re.compile(r"[(\[](\d{1,3})[)\]](?: ?=.*)?")
+_ONLY_NUMBERS = "Row {} was skipped, since it only numbers the columns."
 _UNIT = re.compile(
     r"[(\[].*[)\]]|-{3,}|(?:in )?(?:[%$€£#]|usd|eur|gbp|chf|units?|count|number|years?|days?|text|date)", re.I
 )
@@ -52,6 +53,9 @@ def find_header(rows: list[list[str]], given: int | None, notes: Notes) -> Heade
     if len(below) < 2:
         return Header(names, at + 1)
     second, third = rows[below[0]], rows[below[1]]
+    if len(second) > 3 and second == [str(place) for place in range(1, len(second) + 1)] and third[0] != "2":
+        notes.add("rows_skipped", _ONLY_NUMBERS.format(below[0] + 1))
+        return Header(names, below[0] + 1)
     if _holds_units(second, third):
         notes.add("rows_skipped", f"Row {below[0] + 1} was skipped as units: {listed(filter(None, second), 5)}.")
         return Header(names, below[0] + 1)
@@ -66,14 +70,14 @@ def find_header(rows: list[list[str]], given: int | None, notes: Notes) -> Heade
 def _numbers_columns(row: Row) -> bool:
     """Whether a row is an exhibit's (1), (2), (3) = (1) / (2)."""
     found = [_COLUMN_NUMBER.fullmatch(cell) for cell in row if cell]
-    return len(found) > 2 and all(match and int(match[1]) == at for at, match in enumerate(found, 1))
+    return len(found) > (2 if row[0] else 1) and all(match and int(match[1]) == at for at, match in enumerate(found, 1))
 
 
 def _beside_column_numbers(rows: list[list[str]], at: int, notes: Notes) -> Header:
     header = find_header([*rows[:at], [], *rows[at + 1 :]], None, notes)
     if any(map(any, rows[header.first_data_row : at])):  # It stands among the data.
         return header
-    notes.add("rows_skipped", f"Row {at + 1} was skipped, since it only numbers the columns.")
+    notes.add("rows_skipped", _ONLY_NUMBERS.format(at + 1))
     return Header(header.names, max(header.first_data_row, at + 1))
 
 

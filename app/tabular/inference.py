@@ -214,7 +214,8 @@ class Inference:
         if name in self.as_dates or (_DATE_NAME.search(name) and not _AMOUNT_NAME.search(name)) or mark_months(days):
             self.notes.column("dates_inferred", name, f"Excel serial numbers were read as dates: {first}")
             return days
-        if pc.min(column).as_py() >= 32_874 and pc.max(column).as_py() < 51_136 and column.type == pa.int64():
+        could_be_dates = column.type == pa.int64() and not name.isdecimal()  # A triangle's age heads amounts.
+        if could_be_dates and pc.min(column).as_py() >= 32_874 and pc.max(column).as_py() < 51_136:
             what = f"the numbers may be Excel dates, and are read so where a fit needs dates: {first}"
             self.notes.column("dates_inferred", name, what)  # 1990 to 2039
         return column

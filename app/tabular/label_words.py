@@ -22,9 +22,9 @@ _UP_TO = re.compile(
 )
 _BEFORE = re.compile(r"(?:<|\b(?:pre|before|prior(?: to)?|avant|vor|antes de))[ _.-]*(?:[a-z]{2} ?)?#")
 _PRIOR = re.compile(r"(?:all )?(?:prior|earlier|previous|older)(?: years?)?\W*|vorjahre|antérieure?s")
-_PARTIAL = re.compile(r"\b(?:ytd|qtd|to date|part|partial)\b")
+_PARTIAL = re.compile(r"\b(?:ytd|qtd|to date|part|partial|interim)\b")
 _MONTHS_SO_FAR = re.compile(r"[(\[](\d\d?) ?(?:m|mo|mos|mths?|months?)[)\]]")
-_YEAR_SO_FAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)|(?<=\dm)\d\d(?!\d)")
+_YEAR_SO_FAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)|(?<=\dm|hy)\d\d(?!\d)")
 _SO_FAR = [  # the months in each unit, and how many units have passed
     (3, re.compile(r"(?<![a-z])[qt] ?([1-4])(?!\d)")),
     (6, re.compile(r"(?<![a-z])(?:h|hy|s) ?([12])(?!\d)")),
@@ -32,6 +32,8 @@ _SO_FAR = [  # the months in each unit, and how many units have passed
     (1, re.compile(r"(?<!\d)(?:0?1 ?[-–] ?|3[01][./])(\d\d?)(?!\d)")),
     (1, re.compile(r"(?<!\d)(\d\d?)/3[01](?!\d)")),
 ]
+_PART_IN_BRACKETS = re.compile(r"\(([qht] ?[1-4])\)")
+_HALF_YEAR = re.compile(r"(?<![a-z])(?:hy|half[ -]?year|mid|halbjahr)(?![a-z]| ?[12](?!\d))")
 _ASIDE = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _WITHIN = re.compile(
     rf"(?<![a-z])(?:{'|'.join(_YEAR_WORDS)}|of|de) ?(?=['\d])|(?<=\d)(?:st|nd|rd|th|er|ème|e|º|°)(?= )"
@@ -60,6 +62,7 @@ def wordings(label: str) -> list[Wording]:
         return [Wording(label)]
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[¹²³⁰-⁹]", "*", label))
     text = " ".join(unicodedata.normalize("NFKC", text).lower().replace("’", "'").split())
+    text = _PART_IN_BRACKETS.sub(r"\1", text) if "(" in text else re.sub(r" \d\)$", "*", text)  # or a footnote's mark
     if _PRIOR.fullmatch(text):
         return [Wording("", prior=1)]
     so_far = _MONTHS_SO_FAR.search(text)
@@ -103,13 +106,13 @@ def wordings(label: str) -> list[Wording]:
 def year_so_far(label: str) -> tuple[int, int] | None:
     """Return the year and its months so far in "9M 2023", "2023 (Q3)", "Q1-Q3 2023" or "2023 per 30.09."."""
     text = label.lower()
-    if not (year := _YEAR_SO_FAR.search(text)) or len(label) > _LONGEST:
+    if len(label) > _LONGEST or len(years := set(_YEAR_SO_FAR.findall(text))) != 1:
         return None
-    rest = f"{text[: year.start()]} {text[year.end() :]}"
+    rest = _HALF_YEAR.sub("h1 ", _YEAR_SO_FAR.sub(" ", text))
     named = [MONTHS[word] for word in _WORD.findall(rest) if word in MONTHS and word not in _ALSO_WORDS]
     counted = (size * int(found[-1]) for size, pattern in _SO_FAR if (found := pattern.findall(rest)))
     months = named[-1] if named else next(counted, 0)
-    return (full_year(year[0]), months) if 0 < months <= 12 else None
+    return (full_year(years.pop()), months) if 0 < months <= 12 else None
 
 
 def _belonging(words: list[str]) -> list[str]:

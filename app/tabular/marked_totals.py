@@ -1,7 +1,10 @@
 """Totals that a label or an empty key marks, and whose sums bear that out."""
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from app.tabular.headers import are_periods
 from app.tabular.sums import Rows
 from app.tabular.total_labels import Mark
 from app.tabular.total_search import MOST_MARKED, SMALL, Family, Search
@@ -46,6 +49,23 @@ def doubt_the_rest(search: Search) -> None:
             columns = (np.abs(search.amounts(name).values) for name in search.quantities)
             are_as_much = [0 < 0.9 * (rest := np.nansum(v[others])) <= np.nansum(v[rows]) <= 2 * rest for v in columns]
             search.doubtful[rows] = 2 * sum(are_as_much) >= len(are_as_much)
+
+
+def doubt_averages(search: Search) -> None:
+    """Average is also a grade of risk, so a row of that name must lack a key, or have the mean of the others."""
+    for name, marks in search.suspects.items():
+        if not (labels := [label for label, mark in marks.items() if mark == Mark.AVERAGE]):
+            continue
+        own = pc.is_in(search.table[name], pa.array(labels)).to_numpy() & search.kept
+        if not 0 < 2 * np.count_nonzero(own) < np.count_nonzero(search.kept):
+            continue
+        others = search.kept & ~own
+        blanks = (column.is_null().to_numpy() for column in search.table.columns[:4] if column.null_count)
+        lacks_a_key = any(is_blank[own].all() and not is_blank[others].any() for is_blank in blanks)
+        stands_among_years = are_periods(search.table[name].filter(others)[:50].drop_null().to_pylist())
+        means = [[search.amounts(each).filled[rows].mean() for rows in (own, others)] for each in search.quantities[:6]]
+        are_means = sum(abs(ours - theirs) < 0.001 * abs(theirs) for ours, theirs in means)
+        search.doubtful[own] |= lacks_a_key or stands_among_years or 2 * are_means > len(means)
 
 
 def _totals_in(search: Search, family: Family) -> Rows:

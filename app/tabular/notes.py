@@ -14,7 +14,8 @@ from app.tabular.table import Table
 
 _MOST_OF_A_KIND = 20
 _MOST_LABELS = 5000  # beyond this a column holds identifiers, in which letter case may matter
-_ERRORS = pa.array(["#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#BEZUG!", "#WERT!", "#NV", "#VALEUR!"])
+_ERRORS = ["#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#BEZUG!", "#WERT!", "#NV", "#VALEUR!"]
+_NO_LABELS = pa.array([*_ERRORS, '"', "''", "〃", "ditto", "Ditto", "do."])
 _PLAIN = r"^(?i)(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|\d{4}-\d\d-\d\d)$"
 
 
@@ -109,9 +110,10 @@ def note_odd_labels(
                 f"{quoted(column[row].as_py())} in row {rows_before + row + 1} is not a number or date like the others"
             )
             notes.column("mixed_column", name, f"{what}, so it is text")
-    elif holds(pc.is_in(distinct, _ERRORS)):
-        row = pc.index(pc.is_in(column, _ERRORS), True).as_py()
-        what = f"{quoted(column[row].as_py())} in row {rows_before + row + 1} is a spreadsheet's error"
+    elif holds(pc.is_in(distinct, _NO_LABELS)):
+        label = column[row := pc.index(pc.is_in(column, _NO_LABELS), True).as_py()].as_py()
+        kind = "a spreadsheet's error" if label[0] == "#" else "a ditto mark"
+        what = f"{quoted(label)} in row {rows_before + row + 1} is {kind}"
         notes.column("mixed_column", name, f"{what}, and was kept as text. Correct every such cell")
     if len(distinct) <= _MOST_LABELS:
         labels = distinct.drop_null().unique()
@@ -119,7 +121,8 @@ def note_odd_labels(
             keys = pc.ascii_lower(labels)
         else:
             keys = pc.utf8_lower(pc.utf8_normalize(labels, "NFKC"))
-            keys = pc.replace_substring_regex(pc.utf8_rtrim(keys, "."), r"\s+", " ")
+            keys = pc.replace_substring_regex(keys, r"\.+$| ?\(cont(?:inued|'?d|\.)\.?\)$", "")
+            keys = pc.replace_substring_regex(keys, r"\s+", " ")
         if keys.equals(labels) or len(keys.unique()) == len(keys):
             return
         seen: dict[str, str] = {}

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from app.problems import InputError, quoted
-from app.tabular.months import MONTHS
+from app.tabular.notes import Notes
 
 _UNNAMED = "__index_level_"
 _WEEKDAYS = ("SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT")
@@ -29,13 +30,21 @@ def index_columns(frame: Any) -> list[tuple[str, Any]]:
     ]
 
 
-def with_pandas_meanings(table: pa.Table) -> Iterator[tuple[str, pa.ChunkedArray]]:
+def note_fiscal_periods(name: str, frequency: str, notes: Notes) -> None:
+    """pandas calls July 2022 "2023Q1" in a year to June, and the label alone does not say so."""
+    if match := re.search(r"\b[YAQ]-(?!DEC)([A-Z]{3})", frequency):
+        what = f"the periods are of a year that ends in {match[1].title()}, but were read by their labels alone"
+        cure = "Where dates matter, as for `valuation`, send their first days, or give `year_end` for whole years"
+        notes.column("dates_inferred", name, f"{what}. {cure}")
+
+
+def with_pandas_meanings(table: pa.Table, notes: Notes) -> Iterator[tuple[str, pa.ChunkedArray]]:
     """Yield the columns of a table that pandas may have written."""
     if counted := _range_index(table):
         yield counted
     unnamed = [name for name in table.column_names if name.startswith(_UNNAMED)]
     for field, column in zip(table.schema, table.columns, strict=True):
-        name, column = field.name, _with_periods(field, column)
+        name, column = field.name, _with_periods(field, column, notes)
         if name not in unnamed:
             yield name, column
         elif not pa.types.is_integer(column.type) or not _number_rows(column.to_numpy()):
@@ -67,11 +76,8 @@ def _range_index(table: pa.Table) -> tuple[str, pa.ChunkedArray] | None:
     return None
 
 
-def _with_periods(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Return periods as pandas shows them, and a week or a fiscal period as its first day.
-
-    It stores how many have passed since 1970.
-    """
+def _with_periods(field: pa.Field, column: pa.ChunkedArray, notes: Notes) -> pa.ChunkedArray:
+    """Return periods as pandas shows them, and a week as its first day. It stores how many have passed since 1970."""
     if getattr(field.type, "extension_name", None) == "pandas.period":
         about, column = field.type.__arrow_ext_serialize__(), column.cast(field.type.storage_type)
     elif (field.metadata or {}).get(b"ARROW:extension:name") == b"pandas.period":
@@ -79,6 +85,7 @@ def _with_periods(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
     else:
         return column
     unit, _, anchor = about.decode(errors="replace").split('"')[-2:][0].lstrip("0123456789").partition("-")
+    note_fiscal_periods(field.name, f"{unit}-{anchor}", notes)
     encoded = column.dictionary_encode().combine_chunks()
     counts = encoded.dictionary.to_pylist() if column.type == pa.int64() else None
     if counts is None or unit not in ("Y", "A", "Q", "M", "W", "D") or any(abs(count) > 100_000 for count in counts):
@@ -87,9 +94,6 @@ def _with_periods(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
     if unit in ("D", "W"):
         first = _WEEKDAYS.index(anchor) - 10 if anchor in _WEEKDAYS else -10
         labels = pa.array([count if unit == "D" else 7 * count + first for count in counts], pa.date32())
-    elif unit != "M" and (end := MONTHS.get(anchor.lower(), 12)) < 12:
-        months = np.array(counts) * (3 if unit == "Q" else 12) + end - 12
-        labels = pa.array(months.astype("datetime64[M]").astype("datetime64[D]"))
     elif unit == "Q":
         labels = pa.array([f"{1970 + count // 4}Q{count % 4 + 1}" for count in counts], pa.string())
     elif unit == "M":

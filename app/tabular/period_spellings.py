@@ -64,8 +64,8 @@ def _split_year(label: str, near: int) -> int | None:
 
 
 def _packed_split_year(label: str, near: int) -> int | None:
-    """Read 9899, 9900 and 0001."""
-    return _split_year(f"{label[:2]}/{label[2:]}", near) if len(label) == 4 else None
+    """Read 9899 and 9900, or 199899."""
+    return _split_year(f"{label[:-2]}/{label[-2:]}", near) if len(label) in (4, 6) and label.isdecimal() else None
 
 
 def _decimal_year(label: str, near: int) -> int | None:
@@ -132,7 +132,7 @@ def _in_halves(starts: Sequence[int]) -> bool:
 
 
 _NUMBERED = (rf"{_YEAR}[ _/.-]?(?P<part>\d)", rf"(?P<part>\d)[ _/-]{_YEAR}")
-_PADDED = (rf"{_YEAR}[ _/.-]?(?P<part>0\d)", rf"(?P<part>0?\d)[ _/.-]{_YEAR}")
+_PADDED = (rf"{_YEAR}[ _/.-]?(?P<part>00?\d)", rf"(?P<part>0{{0,2}}\d)[ _/.-]{_YEAR}")
 _NAME = r"(?P<part>[^\W0-9_]{3,10})"
 _MONTH_FIRST = rf"(?P<part>\d\d?)[ _/.-]{_YEAR}"
 

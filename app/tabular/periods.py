@@ -150,7 +150,7 @@ def read_periods(table: Table, name: str, field: str | None = None) -> Periods:
             next(size for size, _ in _GRAINS[axis.unit] if step % size == 0) if axis.spelling == "date" else axis.step
         )
     if calendar and calendar.unit == "month" and calendar.length == 1:
-        ends = step % 3 == 0 and ordered[0] % 3 == 2  # Sep-22, Dec-22 and Mar-23 close their quarters
+        ends = step % 3 == 0 and _closes_its_period(texts[0], int(ordered[0]) % 12 + 1, step)
     axis = replace(axis, first=int(ordered[0]) - (step - 1 if ends else 0), step=step)
     written = np.empty(len(ordered), dtype=np.intp)
     written[ranks] = np.arange(len(ranks))
@@ -158,6 +158,13 @@ def read_periods(table: Table, name: str, field: str | None = None) -> Periods:
     distinct = ((ordered - ordered[0]) // step).astype(np.intp)
     spans = [calendar.spans[at] for at in written] if calendar else None
     return Periods(axis, Labels(codes, labels.names.take(written)), distinct, spans)
+
+
+def _closes_its_period(label: str, month: int, step: int) -> bool:
+    """Sep-22 closes a quarter and Dec-22 a year, but Jun-22 may well open a treaty's year."""
+    if said := re.search(r"(?i)\b(?:(end\w*|f?ye|qe|to)|from|start\w*|begin\w*|incept\w*)\b", label):
+        return said[1] is not None
+    return month % (12 if step % 12 == 0 else 3) == 0
 
 
 def _read_undated(texts: list[str], labels: Labels) -> tuple[TimeAxis, NDArray[np.int64]] | None:

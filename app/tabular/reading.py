@@ -1,7 +1,6 @@
 """The one reader of users' tables, for uploads, inline data and the command line."""
 
 import io
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -25,7 +24,7 @@ from app.tabular.json_tables import columns_of, is_json, read_json
 from app.tabular.notes import Notes
 from app.tabular.number_text import holds, plain_numbers
 from app.tabular.options import ReadOptions
-from app.tabular.pandas_tables import index_columns
+from app.tabular.pandas_tables import index_columns, note_fiscal_periods
 from app.tabular.pivots import note_groups, unfolded
 from app.tabular.sums import Mask
 from app.tabular.total_labels import suspect_labels
@@ -35,7 +34,6 @@ from app.tabular.unpacking import peek, unpacked
 __all__ = ["ReadOptions", "Reading", "read_file", "read_frame", "read_inline"]
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # xlsx and xls
-_FISCAL_PERIODS = re.compile(r"period\[[YAQ]-(?!DEC)")
 _POINTS: dict[str, Points] = {",": "decimal", ";": "doubtful"}
 _ROWS_CHECKED_AS_GIVEN = 10_000  # a longer table in memory is a program's, and is not searched for totals
 
@@ -94,7 +92,8 @@ def read_frame(frame: Any, limits: Limits) -> Reading:
 
 def _frame_column(name: str, items: Any, limits: Limits, notes: Notes) -> list[Cells]:
     kind = getattr(getattr(items, "dtype", None), "name", "")
-    if kind.startswith(("period", "interval")) and not _FISCAL_PERIODS.match(kind):  # whose names hide their dates
+    if kind.startswith(("period", "interval")):
+        note_fiscal_periods(name, kind, notes)
         items = items.astype(str).where(items.notna())
     try:
         return columns_of_table(pa.table({name: items}), notes)

@@ -26,6 +26,7 @@ STATISTICS = (
 TOTAL = re.compile(rf"\W*(?:grand |sub-? ?|sous-|overall )?(?:{_WORDS})(?: général| general| result)?\W*", re.I)
 # Written for both Python and Arrow.
 PERHAPS_TOTAL = rf"(?i)(?:^|[ (\[_/*<-])(?:sub|grand)?(?:{_WORDS}|{_WHOLE}|result|ergebnis)(?:$|[ :)\]_*>-])"
+_AVERAGE = r"(?:^|[ (_-])(?:average|avg|mean|durchschnitt|mittelwert|moyenne|promedio|média|ø|平均)(?:$|[ .:)_-])"
 _WHOLE_MEASURE = re.compile(r"(?i)(?<![a-z])(?:incurred|reported|ultimate|gross|brutto|brut|charge|aufwand)(?![a-z])")
 _PART_MEASURE = re.compile(r"(?i)(?<![a-z])(?:paid|payments?|case|ibnr|ceded|net|netto|zahlung\w*|paiements?)(?![a-z])")
 
@@ -49,6 +50,7 @@ class Mark(IntEnum):
     OF_A_GROUP = 3  # "North Total", where other rows are called "North"
     PERHAPS = 4  # "All lines", "Total Logistics"
     UNUSUAL = 5  # "3 years" among 2021, 2022 and 2023
+    AVERAGE = 6  # "Acme Average", which adds nothing up
 
 
 def suspect_labels(distinct: pa.Array) -> dict[str, Mark]:
@@ -63,10 +65,13 @@ def suspect_labels(distinct: pa.Array) -> dict[str, Mark]:
             if "0" in usual and 2 * count > len(labels) > 2:
                 found = {label: Mark.UNUSUAL for label, form in zip(labels, forms, strict=True) if form != usual}
     if len(worded) > _MOST_PERIODS:
-        worded = worded.filter(pc.match_substring_regex(worded, PERHAPS_TOTAL))
-    named = list(filter(names_a_total, worded.to_pylist()))
+        worded = worded.filter(pc.match_substring_regex(worded, f"{PERHAPS_TOTAL}|{_AVERAGE}"))
+    candidates = worded.to_pylist()
+    found |= {label: Mark.AVERAGE for label in candidates if re.search(_AVERAGE, label, re.I)}
+    named = list(filter(names_a_total, candidates))
     groups = pa.array([re.sub(PERHAPS_TOTAL, " ", label).strip(" -:") for label in named], pa.string())
     for label, is_a_group in zip(named, pc.is_in(groups, distinct).to_pylist() if named else (), strict=True):
         of_a_group = is_a_group and re.search(_WORDS, label, re.I)
-        found[label] = Mark.PLAIN if TOTAL.fullmatch(label) else Mark.OF_A_GROUP if of_a_group else Mark.PERHAPS
+        if found.get(label) != Mark.AVERAGE or re.search(_WORDS, label, re.I):  # "Total / average" is a total
+            found[label] = Mark.PLAIN if TOTAL.fullmatch(label) else Mark.OF_A_GROUP if of_a_group else Mark.PERHAPS
     return found

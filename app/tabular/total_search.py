@@ -102,7 +102,7 @@ class Search:
 
     def _marks_in(self, name: str) -> Iterator[tuple[Mark, pa.ChunkedArray]]:
         column, labels = self.table.column(name), self.suspects.get(name, {})
-        for mark in sorted(set(labels.values())):
+        for mark in sorted(set(labels.values()) - {Mark.AVERAGE}):
             yield mark, pc.is_in(column, pa.array([label for label, own in labels.items() if own == mark]))
         if 0 < column.null_count <= 0.7 * len(column) and (name in self.labels or self.could_be_a_key(name)):
             yield Mark.EMPTY, column.is_null()

@@ -9,12 +9,12 @@ import pyarrow.compute as pc
 
 from app.problems import InputError, listed, quoted
 from app.tabular.labels import label_of
-from app.tabular.marked_totals import doubt_the_rest, drop_marked, drop_sums_of_some
+from app.tabular.marked_totals import doubt_averages, doubt_the_rest, drop_marked, drop_sums_of_some
 from app.tabular.notes import Notes, which_rows
 from app.tabular.sums import Mask
 from app.tabular.total_labels import Mark
 from app.tabular.total_search import Search, Suspects
-from app.tabular.unmarked_totals import drop_headings, drop_unmarked, drop_unmarked_blocks
+from app.tabular.unmarked_totals import doubt_blocks, doubt_summary, drop_headings, drop_unmarked
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,10 @@ def find_totals(
     drop_sums_of_some(search)
     if not only_marked:
         drop_unmarked(search)
-        drop_unmarked_blocks(search)
+        doubt_blocks(search)
+        doubt_summary(search)
     doubt_the_rest(search)
+    doubt_averages(search)
     totals = Totals(~search.kept, search.doubtful & search.kept, groups)
     return totals if totals.certain.any() or totals.doubtful.any() else None
 

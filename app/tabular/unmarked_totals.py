@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from app.tabular.headings import find_headings
 from app.tabular.marked_totals import drop_marked
-from app.tabular.sums import could_be_sums
+from app.tabular.sums import Amounts, could_be_sums
 from app.tabular.total_labels import Mark
 from app.tabular.total_search import SMALL, Family, Search
 
@@ -24,10 +24,12 @@ def drop_headings(search: Search) -> dict[str, pa.Array]:
     rows = np.flatnonzero(search.kept & ~search.marked(lambda family: family.is_sure))
     if (found := find_headings([search.amounts(each) for each in search.numeric], rows)) is None:
         return {}
-    search.doubtful[found.subtotals] = search.doubtful[found.strays] = True
+    codes, search.doubtful[found.subtotals] = search.codes(name), True
+    if len(found.strays) and 2 * len(np.unique(codes[found.subtotals])) <= len(found.subtotals):
+        return {}  # A name that recurs is that of a block, as in `doubt_blocks`, and the strays are other lines.
+    search.doubtful[found.strays] = True
     if not (found.is_sure and search.drop(found.subtotals)):
         return {}
-    codes = search.codes(name)
     drop_marked(search)  # a grand total adds up only without them
     named = [search.table[name].take(rows) for rows in found.owners if (codes[rows] != codes)[search.kept].any()]
     return {f"{name} group {at}".removesuffix(" 1"): labels for at, labels in enumerate(named, 1)}
@@ -50,8 +52,8 @@ def drop_unmarked(search: Search) -> None:
             return
 
 
-def drop_unmarked_blocks(search: Search) -> None:
-    """Drop a block such as "North" or "Motor" that adds up some of the others, period by period."""
+def doubt_blocks(search: Search) -> None:
+    """A block that adds up some of the others may be "Motor" to leave out, or "Loss and expenses" to be fitted."""
     for name in (name for name in search.keys if name in search.labels and len(search.keys) > 1):
         codes = search.codes(name)
         if not 4 <= (count := codes.max() + 1) <= len(codes) / 2:
@@ -59,19 +61,41 @@ def drop_unmarked_blocks(search: Search) -> None:
         # A sum of others is so under any weights for the periods. These two rule out nearly every real risk.
         weights = np.cos(sum(search.codes(key) * (at + 1.0) for at, key in enumerate(search.keys) if key != name))
         suspected = np.zeros(count, dtype=bool)
-        for amounts in map(search.amounts, search.quantities[-2:]):
+        for amounts in _fullest(search, 2):
             values = amounts.filled * search.kept
             sizes = np.array([np.bincount(codes, values), np.bincount(codes, values * weights)])
             allowed = 3 * amounts.step * math.sqrt(len(codes) / count)
             suspected |= could_be_sums(sizes, allowed) & (sizes[0] > 200 * allowed)
-        is_part = search.kept & ~suspected[codes]
         for code in np.flatnonzero(suspected)[:_MOST_BLOCKS]:
             own = Family(np.flatnonzero((codes == code) & search.kept), {name: Mark.NONE})
-            chances = (chance for chance, found in search.as_sums(own, codes, is_part) if found.is_varied)
-            log_chance = min(chances, default=0) + math.log10(count)
-            search.doubtful[own.rows] |= log_chance < -3
-            if log_chance < -8:
-                search.drop(own.rows)
+            readings = search.as_sums(own, codes, search.kept & (codes != code))
+            if any(found.is_varied and chance + math.log10(count) < -3 for chance, found in readings):
+                search.doubtful[own.rows] = True
+                # Where some blocks are subtotals, one that repeats the block before it is that of a single line.
+                repeats = (sizes[:, 1:] == sizes[:, :-1]).all(axis=0) & (sizes[0, 1:] > 200 * allowed)
+                search.doubtful |= np.append(False, repeats)[codes]
+
+
+def doubt_summary(search: Search) -> None:
+    """The first or last rows may together hold just as much as all the others, as regions do beneath their risks."""
+    rows = np.flatnonzero(search.kept)
+    if not 6 <= len(rows) <= SMALL or search.doubtful[rows].any():
+        return
+    evidence = np.zeros(len(rows))  # in powers of ten, that the rows up to each are half of the table
+    for amounts in _fullest(search, 4):
+        running = amounts.filled[rows].cumsum()
+        gaps = np.abs(2 * running - running[-1])
+        at = int(gaps.argmin())
+        if running[-1] > 0 and gaps[at] <= 2 * amounts.step * math.sqrt(len(rows)):
+            evidence[at] += math.log10(max(running[-1] / len(rows) / (gaps[at] + amounts.step), 1))
+    first, last = np.split(rows, [evidence.argmax() + 1])
+    if evidence.max() > 5 and 2 * len(fewer := min(first, last, key=len)) <= len(rows) - len(fewer):
+        search.doubtful[fewer] = True
+
+
+def _fullest(search: Search, count: int) -> list[Amounts]:
+    names = sorted(search.quantities[::-1], key=lambda name: search.table[name].null_count)
+    return [search.amounts(name) for name in names[:count]]
 
 
 def _halves(search: Search) -> Iterator[Family]:

@@ -110,8 +110,9 @@ def test_noisy_logarithms_are_said_to_fall_short_of_the_mean():
     assert "retransformation_bias" in codes(fitted)
 
 
-def test_dates_packed_in_an_unknown_way_are_pointed_out():
-    days = [int(f"1{month:02}{year}") for year in (2022, 2023) for month in (1, 3, 5, 7, 9, 11)]
+@pytest.mark.parametrize("form", ["1{part:02}20{year}", "{part}{year}", "{year}.0{part}", "{year}{part}"])
+def test_dates_packed_in_an_unknown_way_are_pointed_out(form):
+    days = [float(form.format(part=part, year=year)) for year in (22, 23, 24) for part in (1, 2, 3, 4)]
     assert "read_as_slope" in codes(states({"quarter": [days[number - 1] for number in STATES["quarter"]]}))
     assert "read_as_slope" not in codes(states({"quarter": [5000 + number**2 for number in STATES["quarter"]]}))
 

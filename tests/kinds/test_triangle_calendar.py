@@ -4,13 +4,10 @@ from datetime import date, timedelta
 from math import exp
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
-from app.limits import Limits
 from app.problems import InputError
-from app.tabular.reading import read_frame
 from tests.triangles import RESERVES, ROWS, cells, codes, column, month_end, reserve, reserves_of, wide
 
 DAY = timedelta(days=1)
@@ -77,7 +74,12 @@ LAYOUTS = {
     "quarters from September": (3, 3, 3, 8, last_month(8, 3), lambda age, j, day: age, {"year_end": 2}),
     "halves by their last months": (6, 6, 6, 0, last_month(5, 6), lambda age, j, day: age, {}),
     "years to December": (12, 12, 12, 0, last_month(11, 12), lambda age, j, day: age, {"year_end": 12}),
-    "years to June": (12, 12, 12, 6, last_month(17, 12), lambda age, j, day: age, {}),
+    "years to June": (12, 12, 12, 6, last_month(17, 12), lambda age, j, day: age, {"year_end": 6}),
+    "years ending January": (12, 12, 12, 1, last_month(12, 12, "Year ending %b %Y"), lambda age, j, day: age, {}),
+    "years from June": (12, 12, 12, 5, last_month(5, 12), lambda age, j, day: age, {}),
+    "quarters from March": (3, 3, 3, 2, last_month(2, 3, "From %b %Y"), lambda age, j, day: age, {}),
+    "packed split years": (12, 12, 12, 3, lambda i: f"{19 + i}{20 + i}", lambda age, j, day: age, {"year_end": 3}),
+    "with centuries": (12, 12, 12, 3, lambda i: f"{2019 + i}{20 + i}", lambda age, j, day: age, {"year_end": 3}),
     "years to April": (12, 12, 12, 4, last_month(15, 12), lambda age, j, day: age, {"year_end": 4}),
     "years from July": (12, 12, 12, 6, last_month(6, 12), lambda age, j, day: age, {"year_end": 6}),
     "fiscal quarters": (3, 3, 3, 6, lambda i: f"Q{i % 4 + 1} FY{20 + i // 4}", lambda a, j, day: a, {"year_end": 6}),
@@ -320,16 +322,22 @@ def test_a_year_so_far_ends_with_its_last_month(heading):
     assert result["parameters"]["reserve"] == dated["parameters"]["reserve"]
 
 
+@pytest.mark.parametrize("heading", ["HY 2024", "HY24", "2024 (half year)", "Mid 2024", "2024 (H1)"])
+def test_a_half_year_ends_with_june(heading):
+    assert under_years(heading)["diagnostics"]["valuation_date"] == "2024-06-30"
+
+
 @pytest.mark.parametrize(
-    ("heading", "said"), [("2024 to week 39", ["part_period"]), ("2024 (Q4)", []), ("2024 (1)", [])]
+    ("heading", "said"),
+    [
+        ("2024 to week 39", ["part_period"]),
+        ("2024 (Q4)", []),
+        ("2024 (1)", []),
+        ("2024 1)", []),
+        ("2024 (est. Mar 2025)", []),
+        ("2024 interim", ["part_period"]),
+    ],
 )
 def test_a_last_year_that_names_no_earlier_end_is_whole(heading, said):
     result = under_years(heading)
     assert (result["parameters"]["reserve"], codes(result)) == (pytest.approx(sum(RESERVES)), said)
-
-
-@pytest.mark.parametrize("frequency", ["Y-JUN", "Y-MAR", "Q-MAR", "Q-NOV", "Q-DEC"])
-def test_the_fiscal_periods_of_pandas_keep_their_dates(frequency):
-    origins = pd.period_range("2021-09-01", periods=4, freq=frequency)
-    table = read_frame(pd.DataFrame(cells(origin=lambda i: origins[i])), Limits()).table
-    assert reserve(table)["diagnostics"]["valuation_date"] == str(origins[-1].end_time.date())

@@ -66,6 +66,11 @@ def test_a_row_that_numbers_the_columns_is_skipped(numbers, place):
     assert (columns(content), codes(content)) == (EXPECTED, {"rows_skipped"})
 
 
+@pytest.mark.parametrize("numbers", ["1,2,3,4,5", ",,,(1),(2)"])
+def test_so_is_a_plainer_one_beneath_the_header(numbers):
+    assert columns(TRIANGLE.replace("\n", f"\n{numbers}\n", 1)) == EXPECTED
+
+
 def test_names_may_begin_with_their_numbers():
     assert list(columns("(1) Year,(2) Paid,(3) Cars\n2021,50,3\n2022,70,9")) == ["(1) Year", "(2) Paid", "(3) Cars"]
 

@@ -48,6 +48,15 @@ def test_an_error_among_labels_is_pointed_out():
     assert notice.message.startswith('In column "risk", "#REF!" in row 2 is a spreadsheet\'s error')
 
 
+@pytest.mark.parametrize(("label", "code"), [('""""', "mixed_column"), ("Acme (cont'd)", "similar_labels")])
+def test_a_label_that_stands_for_the_one_above_is_pointed_out(label, code):
+    assert [notice.code for notice in read(f"risk,paid\nAcme,5\n{label},7\nBirch,6\nElm,19").notices] == [code]
+
+
+def test_amounts_under_an_age_are_not_called_dates():
+    assert read("AY,12,24\n2021,37903,44100\n2022,38511,").notices == []
+
+
 def test_the_option_settles_a_dash():
     content = "id,paid,ratio\na,12,0.5\nb,-,-"
     assert list(columns(content, dashes="zero").values())[1:] == [[12, 0], [0.5, 0]]
@@ -158,6 +167,13 @@ def test_the_index_of_a_pandas_table_is_a_column(index, expected):
 def test_short_periods_are_their_first_days(frequency):
     periods = pd.period_range(date(2024, 1, 31), periods=3, freq=frequency)
     assert columns(PAID.assign(t=periods).to_parquet())["t"] == periods.start_time.date.tolist()
+
+
+@pytest.mark.parametrize(("frequency", "count"), [("Y-JUN", 1), ("Q-MAR", 1), ("Q-DEC", 0), ("Y", 0), ("W-WED", 0)])
+def test_periods_of_a_fiscal_year_are_pointed_out(frequency, count):
+    frame = pd.DataFrame({"origin": pd.period_range("2021-09-01", periods=3, freq=frequency), "paid": [5, 9, 7]})
+    for reading in (read(frame.to_parquet()), read_frame(frame, Limits())):
+        assert sum("a year that ends in" in notice.message for notice in reading.notices) == count
 
 
 def test_periods_are_known_without_pandas():

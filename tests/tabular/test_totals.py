@@ -283,9 +283,62 @@ def with_blocks(rows, blocks, order):
         (300, {"North": range(100), "South": range(100, 290), "Isles": range(290, 300)}),
     ],
 )
-def test_blocks_of_any_name_that_add_up_some_lines(count, blocks, order):
+def test_blocks_of_any_name_that_add_up_some_lines_are_pointed_out(count, blocks, order):
     rows = lines(0, count, 4)
-    assert sorted(columns(with_blocks(rows, blocks, order))["losses"]) == sorted(rows.losses.round(2))
+    content = with_blocks(rows, blocks, order).replace("line 1x", "Theft").replace("line 2x", "Hail")
+    assert codes(content) & {"totals_kept", "totals_dropped"}
+    assert sorted(columns(content, totals="drop-all")["losses"]) == sorted(rows.losses.round(2))
+
+
+def named_lines(rows, blocks, order="in blocks"):
+    content = with_blocks(rows, blocks, order)
+    for at, name in enumerate(["Injury", "Damage", "Fire", "Theft"]):
+        content = content.replace(f"line {at}x", name)
+    return content
+
+
+@pytest.mark.parametrize("order", ["in blocks", "by year"])
+def test_a_block_that_may_be_what_a_fit_is_for_stays(order):
+    content = named_lines(lines(0, 4, 5), {"Injury & damage": [0, 1]}, order)
+    assert (len(columns(content)["line"]), codes(content)) == (25, {"totals_kept"})
+
+
+def test_subtotals_of_a_line_that_begins_late_and_of_a_single_line():
+    rows = lines(0, 3, 5).drop(index=[5, 6])
+    content = named_lines(rows, {"Motor": [0, 1], "Property": [2]})
+    assert columns(content, totals="drop-all")["losses"] == rows.losses.round(2).tolist()
+
+
+@pytest.mark.parametrize("count", [6, 200])
+@pytest.mark.parametrize("is_first", [True, False])
+def test_regions_apart_from_their_risks_are_pointed_out(count, is_first):
+    rows = lines(1, count, 1)[["line", *AMOUNTS]].assign(line=[f"r{'x' * at}" for at in range(count)])
+    regions = [total(rows[at::2], line=name) for at, name in enumerate(["North", "South"])]
+    content = pd.concat([*regions, rows] if is_first else [rows, *regions]).round().to_csv(index=False)
+    assert codes(content) == {"totals_kept"}
+    assert columns(content, totals="drop-all")["line"] == rows.line.tolist()
+
+
+@pytest.mark.parametrize(
+    ("by", "labels"),
+    [
+        ("line", lambda key: {"line": f"{key} Average"}),
+        ("line", lambda key: {"line": key, "year": "Average"}),
+        ("year", lambda key: {"line": "Ø", "year": key}),
+        (lambda at: 0, lambda key: {"line": "Portfolio average"}),
+    ],
+)
+def test_averages_are_pointed_out(by, labels):
+    rows = lines(2, 5, 4).drop(columns="age").round()
+    averages = pd.DataFrame(labels(key) | dict(own[AMOUNTS].mean().round()) for key, own in rows.groupby(by))
+    content = pd.concat([averages, rows])[rows.columns].to_csv(index=False)
+    assert "totals_kept" in codes(content)
+    assert columns(content, totals="drop-all")["losses"] == rows.losses.tolist()
+
+
+def test_average_may_be_a_grade():
+    rows = lines(2, 3, 4).replace({"line 0x": "Good", "line 1x": "Average", "line 2x": "Poor"})
+    assert codes(rows.round().to_csv(index=False)) == set()
 
 
 @pytest.mark.parametrize("order", ["in blocks", "by year"])

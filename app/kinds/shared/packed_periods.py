@@ -48,11 +48,12 @@ def periods_as_slopes(table: Table, names: Iterable[str]) -> Iterator[Notice]:
 
 
 def leaping_codes(name: str, values: Vector) -> Iterator[Notice]:
-    """Warn of long whole numbers that mostly step evenly and then leap, as dates do in a spelling that is not known."""
+    """Warn of numbers that mostly step evenly and then leap, as dates do in a spelling that is not known."""
     numbers = np.unique(values[:_ROWS_THAT_SHOW_LEAPS])
-    if 3 < len(numbers) <= 1000 and numbers[0] >= 1000 and (numbers % 1 == 0).all():
-        gaps = np.diff(numbers)
-        if gaps.max() >= 40 * gaps.min() and np.mean(gaps == gaps.min()) >= 0.4:
+    if 3 < len(numbers) <= 1000 and numbers[0] >= 10:
+        gaps = (np.diff(numbers) / np.diff(numbers).min()).round(3)
+        recurs = np.count_nonzero(gaps == gaps.max()) > 1
+        if gaps.max() >= (7 if recurs else 40) and np.mean(gaps == 1) >= 0.4:
             yield _uneven(name, label_of(values.min().item()), label_of(values.max().item()), "Or write them as dates.")
 
 

@@ -77,14 +77,14 @@ def placed_origins(request: TriangleRequest, origins: Periods) -> Periods:
 
 
 def doubting_named_months(request: TriangleRequest, origins: Periods, calendar: Calendar) -> Calendar:
-    """December surely closes a period and January opens one, but 1 June may do either."""
+    """January surely opens a period, but June or 1 June may as well close one."""
     month, axis = named_month(origins), origins.axis
     if month is None or request.year_end:
         return calendar
-    is_clear = month % 3 == 0 or (axis.first < month and (month + 1) % axis.step == 0)
+    is_clear = axis.first < month or month % 3 == 0
     message = (
-        f"The origin {quoted(origins.labels.names[0].as_py())} is taken to {'close' if axis.first < month else 'open'} "
-        "its period. If that is wrong, so is the diagonal of the valuation: `year_end` settles it."
+        f"The origin {quoted(origins.labels.names[0].as_py())} is taken to open its period. "
+        "If it closes it, the diagonal of the valuation is wrong: `year_end` settles it."
     )
     return calendar if is_clear else calendar.doubting("year_end_assumed", message)
 
