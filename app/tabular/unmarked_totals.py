@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,7 @@ from app.tabular.total_labels import Mark
 from app.tabular.total_search import SMALL, Family, Search
 
 _MOST_BLOCKS = 60
+_WEIGHTS = np.cos(np.arange(64))  # any irregular ones
 
 
 def drop_headings(search: Search) -> dict[str, pa.Array]:
@@ -59,7 +61,8 @@ def doubt_blocks(search: Search) -> None:
         if not 4 <= (count := codes.max() + 1) <= len(codes) / 2:
             continue
         # A sum of others is so under any weights for the periods. These two rule out nearly every real risk.
-        weights = np.cos(sum(search.codes(key) * (at + 1.0) for at, key in enumerate(search.keys) if key != name))
+        cells = reduce(lambda cells, own: 7 * cells + own, (search.codes(key) for key in search.keys if key != name))
+        weights = _WEIGHTS[cells & (len(_WEIGHTS) - 1)]
         suspected = np.zeros(count, dtype=bool)
         for amounts in _fullest(search, 2):
             values = amounts.filled * search.kept
@@ -94,8 +97,8 @@ def doubt_summary(search: Search) -> None:
 
 
 def _fullest(search: Search, count: int) -> list[Amounts]:
-    names = sorted(search.quantities[::-1], key=lambda name: search.table[name].null_count)
-    return [search.amounts(name) for name in names[:count]]
+    names = sorted(search.quantities, key=lambda name: -search.table[name].null_count)
+    return [search.amounts(name) for name in names[-count:]]
 
 
 def _halves(search: Search) -> Iterator[Family]:
