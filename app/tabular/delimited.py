@@ -16,7 +16,7 @@ from app.problems import InputError, quoted
 from app.tabular.cells import Cells, check_size
 from app.tabular.dialects import DELIMITER_NAMES, OPEN_QUOTE, find_dialect, lines_of, records
 from app.tabular.headers import HEAD_ROWS
-from app.tabular.layout import find_layout
+from app.tabular.layout import Layout, find_layout
 from app.tabular.notes import Notes
 from app.tabular.options import ReadOptions
 from app.tabular.unpacking import peek, unreadable
@@ -24,6 +24,8 @@ from app.tabular.unpacking import peek, unreadable
 BATCH_BYTES = 32 * MIB  # a larger file is read in batches of about this size
 _CELLS_IN_A_BLOCK = 200_000
 _LONGEST_LINE = 4 * MIB
+# Lines that begin with a letter or digit are not blank, which is far quicker to see than to split them into cells.
+_UNBROKEN = re.compile(rb'(?:"?[0-9A-Za-z][^\r\n]*+\r?\n?|\Z){1200}')
 
 
 class DelimitedFile:
@@ -31,11 +33,12 @@ class DelimitedFile:
 
     def __init__(self, file: IO[bytes], options: ReadOptions, limits: Limits, notes: Notes) -> None:
         self.file, self.options, self.limits, self.start = file, options, limits, file.tell()
-        self.dialect = find_dialect(peek(file, _LONGEST_LINE), options, notes)
+        self.dialect = find_dialect(head := peek(file, _LONGEST_LINE), options, notes)
+        self._is_unbroken = _UNBROKEN.match(head) is not None
         self.end = file.seek(-1, io.SEEK_END) + (file.read(1) != b"\x1a") if peek(file, 1) else self.start  # DOS's end
         self.is_large = self.end - self.start > BATCH_BYTES
         self._has_quotes = True  # in the batch last read, as far as is known
-        self.layout = find_layout(self._rows(self._lines()), options, notes)
+        self.layout = self._layout(notes)
         self.names = self.layout.header.names
 
     def batches(self, notes: Notes) -> Iterator[list[Cells]]:
@@ -51,6 +54,9 @@ class DelimitedFile:
         if shaper.short_rows:
             which = f"{shaper.short_rows:,} of the lines, from line {shaper.first_short_row} on,"
             notes.add("short_rows", f"{which} had fewer cells than the header. Their last columns were read as empty.")
+
+    def _layout(self, notes: Notes) -> Layout:
+        return find_layout(self._rows(self._lines()), self.options, notes, is_unbroken=self._is_unbroken)
 
     def _lines(self) -> Iterator[str]:
         return chain.from_iterable(map(lines_of, _pieces(self.file, self.start, self.end, MIB)))
@@ -77,7 +83,7 @@ class DelimitedFile:
         return taken
 
     def _split(self, shaper: "_Shaper") -> Iterator[list[pa.ChunkedArray]]:
-        layout = find_layout(self._rows(self._lines()), self.options, Notes())
+        layout = self._layout(Notes())
         blocks = shaper.blocks(layout.rows, layout.header.first_data_row)
         in_a_batch = max(1, BATCH_BYTES // (8 * _CELLS_IN_A_BLOCK)) if self.is_large else None
         yield shaper.joined(list(islice(blocks, in_a_batch)))

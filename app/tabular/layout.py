@@ -54,8 +54,13 @@ def column_number(letters: str) -> int:
     return sum((ord(letter) - 64) * 26**power for power, letter in enumerate(reversed(letters.upper())))
 
 
-def find_layout(rows: Iterator[list[Any]], options: ReadOptions, notes: Notes, blank_rows: int = 0) -> Layout:
-    """`rows` are all the rows from the top, of which the first `blank_rows` are known to be blank."""
+def find_layout(
+    rows: Iterator[list[Any]], options: ReadOptions, notes: Notes, blank_rows: int = 0, *, is_unbroken: bool = False
+) -> Layout:
+    """`rows` are all the rows from the top, of which the first `blank_rows` are known to be blank.
+
+    `is_unbroken` says that none is blank as far down as a second block is looked for.
+    """
     if options.range:
         cells = CellRange.of(options.range)
         rows, blank_rows = cells.cut(rows), max(blank_rows, cells.rows.start)
@@ -65,8 +70,8 @@ def find_layout(rows: Iterator[list[Any]], options: ReadOptions, notes: Notes, b
     if options.range and not any(map(any, written)):
         raise InputError(f"The cells {quoted(options.range)} are empty. Correct `range`.", field="range")
     header = find_header(written, options.header_row, notes)
-    if options.range:
-        return Layout(header, chain(head[header.first_data_row :], rows), is_cut=True)
+    if options.range or (is_unbroken and not could_end_early([], header)):
+        return Layout(header, chain(head[header.first_data_row :], rows), is_cut=bool(options.range))
     more = list(islice(rows, min(_ROWS_OF_A_BLOCK, _CELLS_OF_A_BLOCK // max(len(header.names), 1))))
     head, end = head + more, None
     if could_end_early(head[header.first_data_row :], header):

@@ -75,6 +75,13 @@ def test_names_may_begin_with_their_numbers():
     assert list(columns("(1) Year,(2) Paid,(3) Cars\n2021,50,3\n2022,70,9")) == ["(1) Year", "(2) Paid", "(3) Cars"]
 
 
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("gap", ["", ",,", '"",,', " "])
+def test_a_gap_far_down_ends_a_table(gap, ending):
+    lines = ["risk,year,paid", *(f"r{at},2022,{at % 7}" for at in range(900)), gap, "region,premium,cars", "North,9,3"]
+    assert read(ending.join(lines)).table.num_rows == 900
+
+
 def test_a_second_table_beneath_a_long_one():
     first = "risk,year,paid\nA,2022,5\nA,2023,7\nB,2022,6\nB,2023,9\n"
     for second in (
