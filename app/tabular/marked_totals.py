@@ -46,7 +46,9 @@ def doubt_the_rest(search: Search) -> None:
         if family.is_sure or _are_like_totals(search, family, rows):
             search.doubtful[rows] = True
         elif 0 < 3 * len(rows) <= 2 * np.count_nonzero(others) and Mark.UNUSUAL not in family.marks.values():
-            columns = (np.abs(search.amounts(name).values) for name in search.quantities)
+            # An empty cell says less than a label, so more columns must bear it out.
+            names = search.quantities if Mark.PERHAPS in family.marks.values() else search.numeric
+            columns = (np.abs(search.amounts(name).values) for name in names)
             are_as_much = [0 < 0.9 * (rest := np.nansum(v[others])) <= np.nansum(v[rows]) <= 2 * rest for v in columns]
             search.doubtful[rows] = 2 * sum(are_as_much) >= len(are_as_much)
 
