@@ -80,10 +80,14 @@ class _Shape:
         return len(words) > 1 or (bool(words) and any(row[len(self.names) :]))
 
 
-def could_end_early(rows: Iterable[Sequence[Any]], header: Header) -> bool:
-    """A quick look at rows as they were read. Any table but a triangle can end only at a blank row."""
-    has_ages = sum(bool(re.search(r"\d", name)) for name in header.names) > 1
-    return has_ages or any(not row or not str(row[0]).strip() for row in rows)
+def could_be_a_triangle(header: Header) -> bool:
+    """Any other table can end only at a blank row."""
+    return sum(bool(re.search(r"\d", name)) for name in header.names) > 1
+
+
+def could_have_a_blank_row(rows: Iterable[Sequence[Any]]) -> bool:
+    """A quick look at the first cells of rows as they were read."""
+    return any(not row or not str(row[0]).strip() for row in rows)
 
 
 def end_of_first_block(rows: Sequence[Row], header: Header) -> int | None:

@@ -226,7 +226,7 @@ def _with_part_of_a_year(labels: Sequence[str], readings: list[list[Wording]]) -
 
 
 def _with_aside(years: Calendar, labels: Sequence[str]) -> Calendar:
-    """The last year may say beside it how far it has come: "2023 (Q3)". Where others say the like, all are alike."""
+    """The last year may say beside it how far it has come: "2023 (Sep)". Where others say the like, all are alike."""
     parts = {at: part for at, label in enumerate(labels) if not label.isdecimal() and (part := _so_far(label))}
     if list(parts) != [last := years.starts.index(max(years.starts))] or len(labels) < 2:
         return years

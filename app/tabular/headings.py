@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from app.tabular.sums import Amounts, Grid, Rows, compare, rounding
+from app.tabular.sums import Amounts, Grid, Rows, compare, places_nearest, rounding
 
 Scores = NDArray[np.float64]
 _MOST_COLUMNS, _MOST_LEVELS = 8, 4
@@ -120,7 +120,7 @@ def _spans(columns: Sequence[Amounts], rows: Rows, starts: Rows) -> tuple[Rows, 
     """Return the first and last places of rows whose first is the sum of the rest in some column, and a score."""
     values, steps = np.array([each.filled[rows] for each in columns]), np.array([[each.step] for each in columns])
     running = values.cumsum(axis=1)
-    ends = _nearest_places(running, running[:, starts] + values[:, starts])
+    ends = _ends_of_sums(running, running[:, starts] + values[:, starts])
     firsts, lasts = np.divmod(np.unique((starts * len(rows) + ends)[ends > starts]), len(rows))
     own, parts = values[:, firsts], lasts - firsts
     sizes, gaps = np.abs(own), np.abs(running[:, lasts] - running[:, firsts] - own)
@@ -134,12 +134,12 @@ def _spans(columns: Sequence[Amounts], rows: Rows, starts: Rows) -> tuple[Rows, 
     return firsts[is_kept], lasts[is_kept], np.where(parts > 1, scores, scores / 2)[is_kept]
 
 
-def _nearest_places(running: Grid, targets: Grid) -> Rows:
+def _ends_of_sums(running: Grid, targets: Grid) -> Rows:
     """Of equal running sums take the last, so that a group keeps its zeros. Recoveries put them out of order."""
     places = []
     for sums, wanted in zip(running, targets, strict=True):
         ordered = sums[order := sums.argsort(kind="stable")]
-        nearest = ordered[((ordered[:-1] + ordered[1:]) / 2).searchsorted(wanted)]
+        nearest = ordered[places_nearest(ordered, wanted)]
         places.append(order[ordered.searchsorted(nearest, "right") - 1])
     return np.array(places)
 

@@ -82,7 +82,7 @@ def as_dictionary(texts: pa.ChunkedArray) -> pa.DictionaryArray:
     starts = np.flatnonzero(run_starts(texts))
     names = texts.take(starts).combine_chunks()
     firsts = pa.DictionaryArray.from_arrays(np.arange(len(names), dtype=np.int32), names, safe=False)
-    firsts = firsts if not names.null_count and is_increasing(names) else pc.dictionary_encode(names)
+    firsts = firsts if not names.null_count and _is_increasing(names) else pc.dictionary_encode(names)
     codes = np.repeat(firsts.indices.fill_null(-1).to_numpy(), np.diff(starts, append=len(texts)))
     indices = pa.array(codes, mask=codes < 0 if names.null_count else None)
     return pa.DictionaryArray.from_arrays(indices, firsts.dictionary, safe=False)
@@ -137,12 +137,12 @@ def _are_evenly_spaced(offsets: NDArray[np.int32], step: int) -> bool:
     return all((np.diff(block) == step).all() for block in blocks)
 
 
-def is_increasing(values: pa.Array | pa.ChunkedArray) -> bool:
+def _is_increasing(values: pa.Array | pa.ChunkedArray) -> bool:
     return all(pc.all(pc.less(part[:-1], part[1:])).as_py() for part in (values[:_SAMPLE], values))
 
 
 def _encode_each(column: pa.ChunkedArray) -> Labels:
-    if is_increasing(column):
+    if _is_increasing(column):
         values, indices = column.combine_chunks(), np.arange(len(column))
     else:
         values, indices = _distinct(column)
@@ -204,7 +204,7 @@ def _spell_text(texts: pa.Array) -> pa.Array:
 
 
 def _dense_ranks(values: pa.Array) -> NDArray[np.intp]:
-    if is_increasing(values):
+    if _is_increasing(values):
         return np.arange(len(values))
     return np.asarray(pc.rank(values, tiebreaker="dense").to_numpy(), dtype=np.intp) - 1
 

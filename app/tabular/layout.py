@@ -7,7 +7,7 @@ from itertools import chain, islice
 from typing import Any
 
 from app.problems import InputError, quoted
-from app.tabular.blocks import could_end_early, end_of_first_block
+from app.tabular.blocks import could_be_a_triangle, could_have_a_blank_row, end_of_first_block
 from app.tabular.headers import HEAD_ROWS, Header, find_header
 from app.tabular.labels import label_of
 from app.tabular.notes import Notes
@@ -70,12 +70,13 @@ def find_layout(
     if options.range and not any(map(any, written)):
         raise InputError(f"The cells {quoted(options.range)} are empty. Correct `range`.", field="range")
     header = find_header(written, options.header_row, notes)
-    if options.range or (is_unbroken and not could_end_early([], header)):
+    if options.range or (is_unbroken and not could_be_a_triangle(header)):
         return Layout(header, chain(head[header.first_data_row :], rows), is_cut=bool(options.range))
     more = list(islice(rows, min(_ROWS_OF_A_BLOCK, _CELLS_OF_A_BLOCK // max(len(header.names), 1))))
     head, end = head + more, None
-    if could_end_early(head[header.first_data_row :], header):
-        end = end_of_first_block(written := written + _as_text(more), header)
+    if could_be_a_triangle(header) or could_have_a_blank_row(head[header.first_data_row :]):
+        written += _as_text(more)
+        end = end_of_first_block(written, header)
     if end is None:
         return Layout(header, chain(head[header.first_data_row :], rows), is_cut=False)
     last = max(at for at in range(end) if any(written[at]))

@@ -201,7 +201,7 @@ def _not_periods(table: Table, name: str, field: str | None, labels: Labels, tex
     index = int(np.argmax(odd[labels.codes]))
     what = f"{quoted(texts[labels.codes[index]])}, which is not a period"
     is_beneath = not odd.all() and odd[labels.codes[index:]].all()
-    cure = _CURE + " If the table ends above that row, set `range`, such as A1:K11." * bool(is_beneath)
+    cure = f"{_CURE} If the table ends above that row, set `range`, such as A1:K11." if is_beneath else _CURE
     return table.error(index, name, field, what + ("," if odd.all() else " like the others,"), cure)
 
 

@@ -106,6 +106,11 @@ def rounding(totals: Grid, step: float | Grid, parts: NDArray[np.number]) -> Gri
     return np.asarray(np.maximum(step * np.minimum(parts + 1, 4 * np.sqrt(parts)) / 2, 0.5 * (totals % 1 == 0)))
 
 
+def places_nearest(ordered: NDArray[np.number], wanted: NDArray[np.number]) -> Rows:
+    """Return where numbers in rising order come nearest to each one that is wanted."""
+    return np.asarray(((ordered[:-1] + ordered[1:]) / 2).searchsorted(wanted))
+
+
 def sets_near(sizes: NDArray[np.number], wanted: float) -> tuple[list[Rows], int]:
     """Return the few sets of places whose sizes come nearest to a sum, and how many sets were tried.
 
@@ -116,7 +121,7 @@ def sets_near(sizes: NDArray[np.number], wanted: float) -> tuple[list[Rows], int
         sums = reduce(lambda sums, size: np.append(sums, sums + size), sizes, np.zeros(1))  # a bit for each place
         return [places[(at >> places) % 2 == 1] for at in _nearest(sums, wanted)], len(sums)
     running = np.append(0, sizes.cumsum())
-    ends = ((running[:-1] + running[1:]) / 2).searchsorted(running[:-1] + wanted)
+    ends = places_nearest(running, running[:-1] + wanted)
     return [places[at : ends[at]] for at in _nearest(running[ends] - running[:-1], wanted)], len(sizes) ** 2
 
 
@@ -132,7 +137,7 @@ def could_be_sums(sizes: NDArray[np.number], allowed: float) -> Mask:
     for side in (slice(None), slice(None, None, -1)):
         running = sizes[:, side].cumsum(axis=1)
         wanted = running + sizes[:, side]
-        ends = ((running[0, :-1] + running[0, 1:]) / 2).searchsorted(wanted[0])
+        ends = places_nearest(running[0], wanted[0])
         found[side] |= (np.abs(running[:, ends] - wanted) <= allowed).all(axis=0) & (ends > np.arange(count) + 1)
     return found
 

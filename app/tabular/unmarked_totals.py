@@ -26,7 +26,8 @@ def drop_headings(search: Search) -> dict[str, pa.Array]:
     rows = np.flatnonzero(search.kept & ~search.marked(lambda family: family.is_sure))
     if (found := find_headings([search.amounts(each) for each in search.numeric], rows)) is None:
         return {}
-    codes, search.doubtful[found.subtotals] = search.codes(name), True
+    codes = search.codes(name)
+    search.doubtful[found.subtotals] = True
     if len(found.strays) and 2 * len(np.unique(codes[found.subtotals])) <= len(found.subtotals):
         return {}  # A name that recurs is that of a block, as in `doubt_blocks`, and the strays are other lines.
     search.doubtful[found.strays] = True
@@ -69,14 +70,14 @@ def doubt_blocks(search: Search) -> None:
             sizes = np.array([np.bincount(codes, values), np.bincount(codes, values * weights)])
             allowed = 3 * amounts.step * math.sqrt(len(codes) / count)
             suspected |= could_be_sums(sizes, allowed) & (sizes[0] > 200 * allowed)
+        # Where some blocks are subtotals, one that repeats the block before it is that of a single line.
+        repeats = np.append(False, (sizes[:, 1:] == sizes[:, :-1]).all(axis=0) & (sizes[0, 1:] > 200 * allowed))
         for code in np.flatnonzero(suspected)[:_MOST_BLOCKS]:
             own = Family(np.flatnonzero((codes == code) & search.kept), {name: Mark.NONE})
             readings = search.as_sums(own, codes, search.kept & (codes != code))
             if any(found.is_varied and chance + math.log10(count) < -3 for chance, found in readings):
                 search.doubtful[own.rows] = True
-                # Where some blocks are subtotals, one that repeats the block before it is that of a single line.
-                repeats = (sizes[:, 1:] == sizes[:, :-1]).all(axis=0) & (sizes[0, 1:] > 200 * allowed)
-                search.doubtful |= np.append(False, repeats)[codes]
+                search.doubtful |= repeats[codes]
 
 
 def doubt_summary(search: Search) -> None:
